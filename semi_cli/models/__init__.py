@@ -1,0 +1,1 @@
+"""Model families, each seen as a function of one flat weight vector."""
