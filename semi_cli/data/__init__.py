@@ -1,0 +1,1 @@
+"""Data sets: the named ones, the user's own, and how an audit divides them."""

@@ -1,0 +1,1 @@
+"""Readers of file formats, with no knowledge of what the files mean."""
