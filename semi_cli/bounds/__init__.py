@@ -1,0 +1,1 @@
+"""Scores in, ε out. NumPy and SciPy only."""

@@ -1,0 +1,62 @@
+"""What a bound is computed under."""
+
+import zlib
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from semi_cli.adjacency import Adjacency
+from semi_cli.errors import InputError
+
+MAX_STEPS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """`steps` Gaussian steps, each of which takes every record independently with chance `sample_rate`."""
+
+    sample_rate: float
+    steps: int
+    adjacency: Adjacency
+
+    def __post_init__(self) -> None:
+        if not 0 < self.sample_rate <= 1:
+            raise InputError(
+                f"The sample rate is {self.sample_rate}, but must be above 0 and at most 1. "
+                "Use a batch size no larger than the phase."
+            )
+        if not (isinstance(self.steps, Integral) and 1 <= self.steps <= MAX_STEPS):
+            raise InputError(f"steps is {self.steps}. Give a whole number from 1 to {MAX_STEPS:,}.")
+        if self.adjacency not in list(Adjacency):
+            raise InputError(f"adjacency is {self.adjacency!r}. Give one of: {', '.join(Adjacency)}.")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A bound on ε at `delta` that holds with chance `confidence`.
+
+    `seed` fixes tie-breaking, splits and simulation. `sampling` is the run's DP-SGD accounting, if any.
+    """
+
+    delta: float
+    confidence: float = 0.98
+    seed: int = 0
+    sampling: Sampling | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.delta < 1:
+            raise InputError(f"delta is {self.delta}. Give a number from 0 to below 1, such as 1e-5.")
+        if not 0 < self.confidence < 1:
+            raise InputError(f"confidence is {self.confidence}. Give a number between 0 and 1, such as 0.98.")
+        if not (isinstance(self.seed, Integral) and self.seed >= 0):
+            raise InputError(f"seed is {self.seed}. Give a whole number that is 0 or more.")
+
+    @property
+    def significance(self) -> float:
+        """The chance of a false alarm that is allowed."""
+        return 1 - self.confidence
+
+    def generator(self, purpose: str) -> np.random.Generator:
+        """A stream of its own for each purpose, unrelated to coins that were drawn from the same seed."""
+        return np.random.default_rng([zlib.crc32(purpose.encode()), self.seed])

@@ -1,0 +1,116 @@
+"""The ε of DP-SGD, and the noise that an ε needs, by dp-accounting's PLD accountant."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from semi_cli.adjacency import Adjacency
+from semi_cli.bounds.settings import Sampling
+from semi_cli.errors import InputError, SemiError
+
+MIN_NOISE = 0.01
+MAX_NOISE = 1e7
+MIN_DELTA = 1e-12
+_MAX_INTERVAL = 100.0  # the accountant exponentiates its grid spacing
+_TOLERANCE = 2e-6  # of the calibrated noise, relative
+
+
+def epsilon_spent(noise_multiplier: float, sampling: Sampling, delta: float) -> float:
+    """An upper bound on the ε of `sampling.steps` Poisson-sampled Gaussian steps; inf with no noise.
+
+    The noise has standard deviation `noise_multiplier` times the clip norm under either adjacency.
+    """
+    if noise_multiplier == 0:
+        return math.inf
+    _check_delta(delta)
+    least = _least_noise(sampling)
+    if not least <= noise_multiplier <= MAX_NOISE:
+        raise InputError(
+            f"noise_multiplier is {noise_multiplier:g}, outside the {least:.3g} to {MAX_NOISE:g} that can be "
+            "accounted for. Give a value in that range, or epsilon: inf to train without noise."
+        )
+    return _account(noise_multiplier, sampling, delta)
+
+
+def calibrate_noise(epsilon: float, sampling: Sampling, delta: float) -> float:
+    """The least noise multiplier whose `epsilon_spent` is at most `epsilon`, rounded up; 0 for inf."""
+    if epsilon == math.inf:
+        return 0.0
+    if not epsilon > 0:
+        raise InputError(f"epsilon is {epsilon}. Give a number above 0, or inf to train without noise.")
+    _check_delta(delta)
+    from scipy.optimize import brentq
+
+    least, enough = _least_noise(sampling), []
+
+    def excess(log_noise: float) -> float:
+        noise = min(max(math.exp(log_noise), least), MAX_NOISE)
+        spent = _account(noise, sampling, delta)
+        if spent <= epsilon:
+            enough.append(noise)
+        return math.log(max(spent / epsilon, 1e-9))
+
+    low = high = math.log(max(1.0, sampling.sample_rate * math.sqrt(sampling.steps)))
+    while excess(high) > 0:
+        if high >= math.log(MAX_NOISE):
+            raise InputError(f"epsilon {epsilon:g} needs a noise multiplier above {MAX_NOISE:g}. Raise it.")
+        low, high = high, high + 1.5
+    while excess(low) <= 0:
+        if low <= math.log(least):
+            raise InputError(
+                f"epsilon {epsilon:g} at delta {delta:g} holds even with a noise multiplier of {least:.3g}, "
+                "the least that can be accounted for. Lower it, or give inf to train without noise."
+            )
+        low, high = low - 0.7, low
+    brentq(excess, low, high, xtol=_TOLERANCE)
+    return min(enough)
+
+
+def _check_delta(delta: float) -> None:
+    if not MIN_DELTA <= delta < 1:
+        raise InputError(
+            f"delta is {delta:g}, but accounting for Gaussian noise needs one from {MIN_DELTA:g} to below 1. "
+            "Give a delta such as 1e-5."
+        )
+
+
+def _least_noise(sampling: Sampling) -> float:
+    noise = MIN_NOISE
+    while _interval(noise, sampling) > _MAX_INTERVAL:
+        noise *= 2
+    return noise
+
+
+def _interval(noise: float, sampling: Sampling) -> float:
+    """A spacing of privacy losses that resolves one step, unless the grid would then grow too large.
+
+    Every spacing gives an upper bound on ε. A fixed one is loose for tiny ε and takes gigabytes for huge ε.
+    """
+    q, steps = sampling.sample_rate, sampling.steps
+    shift = (2 if sampling.adjacency == Adjacency.REPLACE else 1) / noise
+    reach = shift * (shift / 2 + 10)
+    one_step = float(np.logaddexp(math.log1p(-q) if q < 1 else -math.inf, math.log(q) + reach))
+    variance = min(q**2 * math.expm1(min(shift**2, 700)), q * shift**2 * (1 + shift**2 / 4))
+    all_steps = steps * min(variance, q * shift**2) / 2 + 20 * math.sqrt(steps * variance)
+    return max(math.sqrt(variance) / 200, one_step / 5_000, all_steps / 300_000, 1e-9)
+
+
+@lru_cache(maxsize=256)
+def _account(noise: float, sampling: Sampling, delta: float) -> float:
+    import dp_accounting  # over a second to import, so only when there is something to account for
+
+    relations = dp_accounting.NeighboringRelation
+    accountant = dp_accounting.pld.PLDAccountant(
+        relations.REPLACE_ONE if sampling.adjacency == Adjacency.REPLACE else relations.ADD_OR_REMOVE_ONE,
+        value_discretization_interval=_interval(noise, sampling),
+    )
+    step = dp_accounting.PoissonSampledDpEvent(sampling.sample_rate, dp_accounting.GaussianDpEvent(noise))
+    with np.errstate(over="ignore", divide="ignore"):
+        epsilon = float(accountant.compose(step, int(sampling.steps)).get_epsilon(delta))
+    if not math.isfinite(epsilon):
+        raise SemiError(
+            f"The accountant found no finite ε for noise multiplier {noise:g} at delta {delta:g}. "
+            "Try more noise or a larger delta."
+        )
+    return epsilon
