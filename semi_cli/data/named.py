@@ -3,6 +3,7 @@
 import difflib
 import hashlib
 import importlib.util
+import logging
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from semi_cli.data.dataset import Dataset, unit_pixels
 from semi_cli.data.downloads import cache_folder, fetch
+from semi_cli.data.user import load_path
 from semi_cli.errors import InputError
 from semi_cli.files.archives import gunzip, tar_files
 from semi_cli.files.idx import parse_idx
@@ -47,6 +49,10 @@ CIFAR_SHA256 = "c4a38c50a1bc5f3a1c5537f2155ab9d68f9f25eb1ed8d9ddda3db29a59bca1dd
 CIFAR_BATCH_RECORDS = 10_000
 _CIFAR_BATCHES = (*(f"data_batch_{number}.bin" for number in range(1, 6)), "test_batch.bin")
 _CIFAR_CLASSES = ("airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck")
+
+PURCHASE_URL = "https://www.comp.nus.edu.sg/~reza/files/dataset_purchase.tgz"
+PURCHASE_SHAPE = (197_324, 600)
+_PURCHASE_CLASSES = tuple(str(number) for number in range(1, 101))
 
 
 def load_named(name: str, folder: Path | None = None) -> Dataset:
@@ -121,11 +127,35 @@ def _cifar_10(folder: Path | None) -> Dataset:
     for name, batch in zip(_CIFAR_BATCHES, batches, strict=True):
         if len(batch) != CIFAR_BATCH_RECORDS * width or max(batch[::width]) >= len(_CIFAR_CLASSES):
             raise InputError(
-                f"{path.with_name(name)} does not hold {CIFAR_BATCH_RECORDS:,} CIFAR-10 records. Get it again."
+                f"{path.with_name(name)} does not hold {CIFAR_BATCH_RECORDS:,} records. Get it again."
             )
     rows = np.frombuffer(b"".join(batches), np.uint8).reshape(-1, width)
     x = unit_pixels(rows[:, 1:]).reshape(-1, 3, 32, 32)
     return Dataset(x, rows[:, 0], _CIFAR_CLASSES, len(rows) - CIFAR_BATCH_RECORDS)
+
+
+def _purchase_100(folder: Path | None) -> Dataset:
+    path = folder or fetch("purchase-100", PURCHASE_URL, checksum=None)
+    if path.is_dir():
+        path = _find(path, "dataset_purchase", "dataset_purchase.tgz", "purchase100.npz")
+    mend = "Delete it and get it again, or use data.path for other data."
+    try:
+        data = load_path(path, label=0)
+    except InputError as error:
+        raise InputError(
+            f"{error} If this file should be Purchase-100, delete it and get it again."
+        ) from None
+    if data.x.shape != PURCHASE_SHAPE or len(data.classes) != len(_PURCHASE_CLASSES):
+        raise InputError(
+            f"{path} has features of shape {data.x.shape} and {len(data.classes)} classes, but Purchase-100 "
+            f"has {PURCHASE_SHAPE} and {len(_PURCHASE_CLASSES)}. {mend}"
+        )
+    if not ((data.x == 0) | (data.x == 1)).all():
+        raise InputError(f"{path} has features other than 0 and 1, so it is not Purchase-100. {mend}")
+    logging.getLogger(__name__).warning(
+        "Purchase-100 has no published checksum, so only the shape of %s was checked.", path
+    )
+    return Dataset(data.x, data.y, _PURCHASE_CLASSES)
 
 
 def _find(folder: Path, *names: str) -> Path:
@@ -146,4 +176,5 @@ DATASETS: dict[str, Callable[[Path | None], Dataset]] = {
     "digits": _digits,
     "fashion-mnist": _fashion_mnist,
     "cifar-10": _cifar_10,
+    "purchase-100": _purchase_100,
 }

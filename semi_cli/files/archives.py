@@ -35,7 +35,9 @@ def is_tar(data: bytes) -> bool:
 
 def is_clutter(name: PurePosixPath) -> bool:
     """Whether a relative path is hidden, or something that a file manager left behind."""
-    return any(part.startswith(".") or part in ("__MACOSX", "Thumbs.db", "desktop.ini") for part in name.parts)
+    return any(
+        part.startswith(".") or part in ("__MACOSX", "Thumbs.db", "desktop.ini") for part in name.parts
+    )
 
 
 def tar_files(data: bytes, source: str) -> dict[PurePosixPath, bytes]:

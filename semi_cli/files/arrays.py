@@ -1,0 +1,87 @@
+"""Named arrays from npz and safetensors files, never through pickle."""
+
+import io
+import zipfile
+import zlib
+
+import numpy as np
+import safetensors
+
+from semi_cli.errors import InputError
+from semi_cli.files.text import shown, too_large
+
+_TYPES = {"BOOL": "?", "BF16": "<u2"} | {
+    f"{kind}{8 * size}": f"<{kind.lower()}{size}"
+    for kind, sizes in (("F", (2, 4, 8)), ("I", (1, 2, 4, 8)), ("U", (1, 2, 4, 8)))
+    for size in sizes
+}
+
+
+def parse_arrays(data: bytes, source: str, limit_bytes: int) -> dict[str, np.ndarray] | None:
+    """The arrays of numbers or text in npz or safetensors data, or None if it is neither."""
+    if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _npz(data, source, limit_bytes)
+    if data[4:9] == b"\0\0\0\0{":
+        return _safetensors(data, source)
+    if data.startswith(b"\x93NUMPY"):
+        raise InputError(
+            f"{source} is one unnamed array. Save named ones with numpy.savez(path, name=array)."
+        )
+    return None
+
+
+def _npz(data: bytes, source: str, limit_bytes: int) -> dict[str, np.ndarray]:
+    arrays = {}
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            entries = archive.infolist()
+            if not all(entry.filename.endswith(".npy") for entry in entries):
+                raise InputError(
+                    f"{source} is a zip archive, workbook or torch file, and not npz. "
+                    "Unpack it, or save it as CSV, npz or safetensors."
+                )
+            if sum(entry.file_size for entry in entries) > limit_bytes:
+                raise too_large(source, limit_bytes, "unpacks to more than")
+            for entry in entries:
+                with archive.open(entry) as stream:
+                    array = np.lib.format.read_array(stream, allow_pickle=False)
+                name = entry.filename.removesuffix(".npy")
+                if array.dtype.kind not in "biufUS" or array.itemsize == 0:
+                    raise _unreadable_type(source, name, array.dtype)
+                arrays[name] = np.char.decode(array, "utf-8") if array.dtype.kind == "S" else array
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        ValueError,
+        OSError,
+        EOFError,
+        MemoryError,
+        RuntimeError,
+    ) as error:
+        if "allow_pickle" in str(error):
+            raise InputError(
+                f"{source}: the array {shown(entry.filename)} holds Python objects, which would need "
+                "unpickling. Save it as array.astype(float) or array.astype(str)."
+            ) from None
+        raise InputError(f"{source} is a damaged or incomplete npz file. Write it again.") from None
+    return arrays
+
+
+def _safetensors(data: bytes, source: str) -> dict[str, np.ndarray]:
+    try:
+        tensors = safetensors.deserialize(data)
+    except safetensors.SafetensorError:
+        raise InputError(f"{source} is a damaged or incomplete safetensors file. Write it again.") from None
+    arrays = {}
+    for name, tensor in sorted(tensors, key=lambda pair: pair[0]):
+        if tensor["dtype"] not in _TYPES:
+            raise _unreadable_type(source, name, tensor["dtype"])
+        array = np.frombuffer(tensor["data"], _TYPES[tensor["dtype"]])
+        if tensor["dtype"] == "BF16":  # the upper half of a float32
+            array = (array.astype(np.uint32) << 16).view(np.float32)
+        arrays[name] = array.reshape(tensor["shape"])
+    return arrays
+
+
+def _unreadable_type(source: str, name: str, dtype: object) -> InputError:
+    return InputError(f"{source}: the array {shown(name)} has the type {shown(dtype)}. Save it as float32.")

@@ -1,0 +1,69 @@
+"""Single values as people and spreadsheets write them: numbers, flags and column names."""
+
+import re
+
+_TRUE = ("1", "true", "yes", "t", "y", "wahr", "vrai")
+_FALSE = ("0", "false", "no", "f", "n", "falsch", "faux")
+_FLAGS = dict.fromkeys(_TRUE, True) | dict.fromkeys(_FALSE, False)
+_MEMBERSHIP = {"in": True, "out": False}
+_WORDS = {"true": 1.0, "false": 0.0}
+_PLAIN = str.maketrans(
+    {"−": "-", "–": "-", "∞": "inf", "’": "'", "\u00a0": " ", "\u2009": " ", "\u202f": " ", "\u200b": ""}
+)
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
+
+
+def parse_number(value: object, decimal_comma: bool = False) -> float:
+    """The number in a cell; true and false are 1 and 0. NaN and infinity are the caller's to judge.
+
+    `1,234` and `1.234` could each be a thousand or so. They are read only if their mark is the table's
+    decimal mark, which `decimal_comma` gives.
+
+    Raises:
+        ValueError: with words that complete "the value ...".
+    """
+    text = str(value)
+    if not text.isascii():
+        text = text.translate(_PLAIN)
+    text = text.strip()
+    if value is None or not text:
+        raise ValueError("is missing. Fill it in or remove the row")
+    if match := _MAYBE_THOUSANDS.fullmatch(text):
+        if (match[1] == ",") != decimal_comma:
+            raise ValueError(
+                "could have a decimal mark or a thousands separator. "
+                "Write all numbers with a decimal point and no thousands separators"
+            )
+    elif match := _GROUPED.fullmatch(text):
+        text = text.replace(match[1], "")
+    try:
+        return float(text.replace(",", ".").replace("_", "?"))  # `float` would read 1_0 as 10
+    except ValueError:
+        if text.lower() in _WORDS:
+            return _WORDS[text.lower()]
+        raise ValueError("is not a number. Write a plain number such as -1.25, or remove the row") from None
+
+
+def is_number(value: object) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    try:
+        parse_number(value, decimal_comma="," in str(value))
+    except ValueError:
+        return False
+    return True
+
+
+def parse_flag(value: object) -> bool | None:
+    """0/1, true/false or yes/no, in any case and as text, number or bool. None for anything else."""
+    return _FLAGS.get(re.sub(r"(?<=^[01])[.,]0+$", "", str(value).strip().lower()))
+
+
+def parse_membership(value: object) -> bool | None:
+    """What `parse_flag` reads, and in/out. None for anything else, so that the caller can name the place."""
+    return _MEMBERSHIP.get(str(value).strip().lower(), parse_flag(value))
+
+
+def column_key(name: str) -> str:
+    """A column's name without case, padding or a leading `#`, and with `_` between its words."""
+    return re.sub(r"[\s_-]+", "_", name.replace("\u200b", "").strip().lstrip("#").strip(" '").casefold())

@@ -1,0 +1,153 @@
+"""What every table offers, whatever its format: named columns, and errors that name the row."""
+
+import difflib
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from semi_cli.errors import InputError
+from semi_cli.files.cells import column_key, parse_flag, parse_membership, parse_number
+from semi_cli.files.text import shown
+
+MAX_ROWS = 10_000_000
+MAX_COLUMNS = 1_000_000
+
+
+def check_size(source: str, rows: int = 0, columns: int = 0) -> None:
+    """Refuse a table past `MAX_ROWS` or `MAX_COLUMNS`."""
+    for count, limit, what in ((rows, MAX_ROWS, "rows"), (columns, MAX_COLUMNS, "columns")):
+        if count > limit:
+            raise InputError(f"{source} has more than the limit of {limit:,} {what}. Use a part of it.")
+
+
+class Table(ABC):
+    """At least one row. Columns are given by position, and `find` turns a name into one.
+
+    Attributes:
+        names: each column's name as written; all empty if there is no header.
+        keys: the same names as `column_key` gives them.
+    """
+
+    decimal_comma = False
+
+    def __init__(self, source: str, names: list[str], rows: int, lines: Sequence[int] | None) -> None:
+        if rows == 0:
+            raise InputError(f"{source} has no rows of data. Check that it was written in full.")
+        check_size(source, rows, len(names))
+        self.source = source
+        self.names = names
+        self.keys = [column_key(name) for name in names]
+        self.rows = rows
+        self._lines = lines
+
+    @abstractmethod
+    def cells(self, column: int) -> list[str]:
+        """A column as text, with "" for a missing value."""
+
+    @abstractmethod
+    def _fill(self, out: np.ndarray, columns: Sequence[int]) -> None:
+        """Write the numbers of `columns` into `out`."""
+
+    def place(self, row: int) -> str:
+        """The file's own line number for a row, or its position from 1 in a format without lines."""
+        return f"record {row + 1}" if self._lines is None else f"line {self._lines[row]}"
+
+    def title(self, column: int) -> str:
+        """A column for a message."""
+        return f"column {shown(self.names[column])}" if self.keys[column] else f"column {column} (from 0)"
+
+    def error(self, row: int, column: int, complaint: str) -> InputError:
+        """An error about one cell. `complaint` completes "the value ..." and gives the mend."""
+        cell = self.cells(column)[row].strip()
+        value = f"the value {shown(cell)}" if cell else "the value"
+        return InputError(f"{self.source}, {self.place(row)}, {self.title(column)}: {value} {complaint}.")
+
+    def find(self, *keys: str) -> int | None:
+        """The one column that has any of these names, or None."""
+        found = [column for column, key in enumerate(self.keys) if key in keys]
+        if len(found) > 1:
+            first, second = (shown(self.names[column]) for column in found[:2])
+            raise InputError(f"{self.source} has both {first} and {second} as columns. Keep one.")
+        return found[0] if found else None
+
+    def optional(self, *keys: str) -> int | None:
+        """As `find`, with a warning when the column is absent but one looks like a misspelling of it."""
+        column = self.find(*keys)
+        if column is None and (near := difflib.get_close_matches(keys[0], self.keys[:1000], n=1)):
+            logging.getLogger(__name__).warning(
+                "%s: the column %s is not used. Rename it if it means %r.",
+                self.source,
+                shown(near[0]),
+                keys[0],
+            )
+        return column
+
+    def require(self, *keys: str) -> int:
+        """As `find`, with an error that lists the columns when it is absent."""
+        column = self.find(*keys)
+        if column is None:
+            raise self.lacks(f"column {shown(keys[0])}")
+        return column
+
+    def lacks(self, what: str) -> InputError:
+        """The error for a column that is not there."""
+        if not any(self.keys):
+            return InputError(f"{self.source} has no header. Add a line that names the {what}.")
+        listed = ", ".join(map(shown, self.names[:8])) + (", …" if len(self.names) > 8 else "")
+        return InputError(f"{self.source} has no {what}, only {listed}. Add or rename a column.")
+
+    def numbers(
+        self, columns: Sequence[int], dtype: DTypeLike = np.float64, allow_infinite: bool = False
+    ) -> np.ndarray:
+        """`[rows, len(columns)]` numbers, none of them missing or NaN."""
+        out = np.empty((self.rows, len(columns)), dtype)
+        with np.errstate(over="ignore"):
+            self._fill(out, columns)
+        good = ~np.isnan(out) if allow_infinite else np.isfinite(out)
+        if not good.all():
+            row, at = divmod(int(good.argmin()), len(columns))
+            fault = "is NaN" if np.isnan(out[row, at]) else "is infinite or too large"
+            raise self.error(row, columns[at], f"{fault}. Correct it or remove the row")
+        return out
+
+    def counts(self, column: int) -> NDArray[np.int64]:
+        """A column of whole numbers from 0 up."""
+        values = self.numbers([column])[:, 0]
+        bad = (values != np.floor(values)) | (values < 0) | (values > 2**53)
+        if bad.any():
+            raise self.error(int(bad.argmax()), column, "is not a whole number from 0 up. Correct it")
+        return values.astype(np.int64)
+
+    def flags(self, column: int) -> NDArray[np.bool_]:
+        """A column of yes-or-no values."""
+        return self._booleans(column, parse_flag, "0/1, true/false or yes/no")
+
+    def membership(self, column: int) -> NDArray[np.bool_]:
+        """A column of membership values, in which both occur."""
+        member = self._booleans(column, parse_membership, "0/1, true/false, yes/no or in/out")
+        if member.all() or not member.any():
+            kind = "members" if member[0] else "non-members"
+            raise InputError(
+                f"{self.source} has only {kind} in {self.title(column)}. "
+                "An audit compares members with non-members, so add rows of the other kind."
+            )
+        return member
+
+    def _booleans(self, column: int, parse: Callable[[str], bool | None], forms: str) -> NDArray[np.bool_]:
+        cells = self.cells(column)
+        meaning = {}
+        for cell in dict.fromkeys(cells):
+            meaning[cell] = parse(cell)
+            if meaning[cell] is None:
+                fault = "cannot be read" if cell.strip() else "is missing"
+                raise self.error(cells.index(cell), column, f"{fault}. Write {forms}")
+        return np.fromiter(map(meaning.__getitem__, cells), np.bool_, len(cells))
+
+    def _number(self, cell: object, row: int, column: int) -> float:
+        try:
+            return parse_number(cell, self.decimal_comma)
+        except ValueError as error:
+            raise self.error(row, column, str(error)) from None
