@@ -1,0 +1,92 @@
+"""What one phase of DP-SGD is, and the interface of everything that trains one.
+
+With the fields of `Schedule`, each step of a phase does this:
+
+    batch   = each of the phase's records, independently with probability sample_rate
+    total   = Σ over the batch of g · min(1, max_grad_norm / ‖g‖), for each record's gradient g
+    weights = weights − lr · (total + noise_multiplier · max_grad_norm · N(0, I)) / batch_size
+
+An empty batch still gets its noise. The built-in engines take batches and noise from `draws`.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from semi_cli.errors import InputError
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The settings of one phase.
+
+    `batch_size` is the divisor: the expected size of a batch, never the size that was drawn.
+    An infinite `max_grad_norm` turns clipping off, and leaves the noise no scale, so it needs none.
+    """
+
+    steps: int
+    batch_size: int
+    sample_rate: float
+    lr: float
+    max_grad_norm: float
+    noise_multiplier: float
+
+    def __post_init__(self) -> None:
+        for name, valid, wanted in (
+            ("steps", 0 <= self.steps < 2**32, "from 0 to 2^32 - 1"),
+            ("batch_size", self.batch_size > 0, "positive"),
+            ("sample_rate", 0 < self.sample_rate <= 1, "above 0 and at most 1"),
+            ("lr", 0 <= self.lr < math.inf, "finite and not negative"),
+            ("max_grad_norm", self.max_grad_norm > 0, "positive"),
+            ("noise_multiplier", 0 <= self.noise_multiplier < math.inf, "finite and not negative"),
+        ):
+            if not valid:
+                raise InputError(f"{name} is {getattr(self, name)}, but must be {wanted}.")
+        if self.noise_multiplier > 0 and math.isinf(self.max_grad_norm):
+            raise InputError("Noise is scaled by max_grad_norm: make it finite, or train without noise.")
+
+    @property
+    def noise_std(self) -> float:
+        """The standard deviation of the noise on each coordinate of the clipped sum."""
+        return self.noise_multiplier * self.max_grad_norm if self.noise_multiplier else 0.0
+
+
+class Trainer(Protocol):
+    """Trains on a table of records that it was given beforehand."""
+
+    def train(
+        self,
+        weights: NDArray[np.float32],
+        rows: Sequence[NDArray[np.int64]],
+        seeds: NDArray[np.uint64],
+        phase: int,
+    ) -> NDArray[np.float32]:
+        """Return the weights, [rounds, d], after one phase of each of several independent rounds.
+
+        Round r starts from `weights[r]`, trains on the table's rows `rows[r]`, and takes all its
+        randomness from `seeds[r]`, so each phase needs a seed of its own. The arguments are not
+        modified, and a round that diverges comes back with NaN or infinite weights.
+        """
+        ...
+
+
+def check_rounds(
+    weights: NDArray[np.float32],
+    rows: Sequence[NDArray[np.int64]],
+    seeds: NDArray[np.uint64],
+    *,
+    size: int,
+    records: int,
+) -> None:
+    """Raise ValueError unless the arguments of `Trainer.train` fit `size` weights and `records` rows."""
+    if weights.shape != (len(rows), size) or len(seeds) != len(rows):
+        raise ValueError(
+            f"{len(rows)} rounds of {size} weights do not fit {len(seeds)} seeds and the shape {weights.shape}."
+        )
+    listed = np.concatenate([np.empty(0, np.int64), *rows])
+    if len(listed) and not 0 <= listed.min() <= listed.max() < records:
+        raise ValueError(f"A round lists a row outside the table of {records} records.")
