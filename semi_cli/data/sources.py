@@ -94,7 +94,7 @@ def _file_records(
     if found is None:
         return table_records(decode(data, source), source, label, regression, like)
     arrays = {column_key(name): array for name, array in found.items()}
-    label_keys = ("y", *LABEL_KEYS)
+    label_keys: tuple[str, ...] = ("y", *LABEL_KEYS)
     if isinstance(label, str) and (like is None or column_key(label) in arrays):
         label_keys = (column_key(label),)
 

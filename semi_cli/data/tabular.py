@@ -17,6 +17,7 @@ LABEL_KEYS = ("label", "labels", "class", "target", "targets")
 
 _ID_KEY = re.compile(r"|id|idx|index|row|uuid|unnamed:_\d+|.*_id")
 _MIN_COUNTER_ROWS = 8
+_MAX_EXPLAINED_COLUMNS = 50
 
 _log = logging.getLogger(__name__)
 
@@ -39,9 +40,22 @@ def table_records(
         column = _infer_label(table, features, regression, like)
         features.remove(column)
         _log.warning("%s: %s is taken as the label. Set data.label to choose.", source, table.title(column))
-    x = table.numbers(features, np.float32)
+    x = _features(table, features)
     y = table.numbers([column])[:, 0] if regression else np.array(table.cells(column), dtype=object)
     return Records(source, x, y, table.place)
+
+
+def _features(table: Table, columns: list[int]) -> np.ndarray:
+    try:
+        return table.numbers(columns, np.float32)
+    except InputError:
+        for at in columns[:_MAX_EXPLAINED_COLUMNS]:
+            if not any(map(is_number, table.cells(at))):
+                raise InputError(
+                    f"{table.source}: {table.title(at)} has no numbers. Remove it, encode it as numbers, "
+                    "or set data.label to it if it is the label."
+                ) from None
+        raise
 
 
 def _given_label(table: Table, label: str | int | None, like: Dataset | None) -> int | None:

@@ -9,7 +9,7 @@ _MEMBERSHIP = {"in": True, "out": False}
 _WORDS = {"true": 1.0, "false": 0.0}
 _PLAIN = str.maketrans(
     {"−": "-", "–": "-", "∞": "inf", "’": "'", "\u00a0": " ", "\u2009": " ", "\u202f": " ", "\u200b": ""}
-)
+) | {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width ASCII
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 
@@ -28,12 +28,12 @@ def parse_number(value: object, decimal_comma: bool = False) -> float:
         text = text.translate(_PLAIN)
     text = text.strip()
     if value is None or not text:
-        raise ValueError("is missing. Fill it in or remove the row")
+        raise ValueError("is missing. Fill it in")
     if match := _MAYBE_THOUSANDS.fullmatch(text):
         if (match[1] == ",") != decimal_comma:
             raise ValueError(
                 "could have a decimal mark or a thousands separator. "
-                "Write all numbers with a decimal point and no thousands separators"
+                "Save the table with commas between cells, decimal points, and no thousands separators"
             )
     elif match := _GROUPED.fullmatch(text):
         text = text.replace(match[1], "")
@@ -42,7 +42,7 @@ def parse_number(value: object, decimal_comma: bool = False) -> float:
     except ValueError:
         if text.lower() in _WORDS:
             return _WORDS[text.lower()]
-        raise ValueError("is not a number. Write a plain number such as -1.25, or remove the row") from None
+        raise ValueError("is not a number. Write a plain number such as -1.25") from None
 
 
 def is_number(value: object) -> bool:

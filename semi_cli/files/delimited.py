@@ -146,9 +146,9 @@ def _commonest(widths: list[int]) -> int:
 
 def _first_data(sample: dict[int, list[str]], width: int) -> int | None:
     for at, row in sample.items():
-        numbers = len(list(islice(filter(is_number, row), 2)))
-        is_full = _filled_width(row) >= width and sum(map(bool, row)) > 1
-        if numbers and not _is_comment(row[0]) and (is_full or (numbers == 2 and is_number(row[0]))):
+        if sum(map(bool, row)) < 2 or _is_comment(row[0]):
+            continue
+        if is_number(row[0]) or (_filled_width(row) >= width and any(map(is_number, row))):
             return at
     return None
 
@@ -178,8 +178,10 @@ def _find_start(sample: dict[int, list[str]], expected: Collection[str]) -> tupl
     if data_at is None:
         return min(sample), min(sample) + 1
     above = max((at for at in sample if at < data_at), default=None)
-    if above is not None and sum(map(bool, sample[above])) >= max(2, width - 1):
-        return above, above + 1
+    if above is not None:
+        row = sample[above]
+        if sum(map(bool, row)) >= max(2, width - 1) and not any(map(is_number, row)):
+            return above, above + 1
     # pandas names unnamed columns 0, 1, 2, ...
     counted = [cell for cell in sample[data_at] if is_number(cell)]
     below = [row for at, row in sample.items() if at > data_at]
@@ -238,8 +240,6 @@ def _trimmed(record: str, width: int, where: str) -> str:
 
 def _has_decimal_commas(records: list[str], separator: str) -> bool:
     """Whether commas are decimal marks: some cell or a semicolon says so, and no cell says otherwise."""
-    if not any("," in record for record in records):
-        return False
 
     def proves(mark: str) -> bool:
         end = f" *(?:{_JOINT}|$)"

@@ -15,7 +15,7 @@ MANIFEST_LIMIT = 64 * MIB
 MAX_DEPTH = 32
 MAX_ALIASED_VALUES = 1_000_000
 
-_ODD_SPACE = re.compile("[\u00a0\u2000-\u200d\u202f\u2060\u3000]")
+_ODD_SPACE = re.compile("[\u00a0\u2000-\u200b\u202f\u2060\u3000]")
 _CURLY_QUOTES = "‘’‚“”„«»"
 _SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _TAG = "tag:yaml.org,2002:"
@@ -58,7 +58,8 @@ def parse_json(text: str, source: str, line: int = 1) -> Any:
     try:
         return _DECODER.decode(text)
     except json.JSONDecodeError as error:
-        hint = _hint(text.split("\n")[error.lineno - 1]) or "Check its commas, quotes and brackets."
+        hint = _hint(text.split("\n")[error.lineno - 1])
+        hint = hint or "Check its quotes and brackets, and remove comments and trailing commas."
         where = f"{source}, line {line + error.lineno - 1}"
         raise InputError(f"{where}: not valid JSON ({error.msg}, column {error.colno}). {hint}") from None
     except _RepeatedKey as error:
@@ -122,6 +123,7 @@ def _check_events(text: str, source: str) -> None:
     stack = [_Open(None, is_mapping=False)]
     anchors: dict[str | None, tuple[int, int]] = {}
     aliased = 0
+    event: Any
     try:
         for event in yaml.parse(text, _Loader):
             where = f"{source}, line {event.start_mark.line + 1}"
@@ -183,6 +185,8 @@ def _hint(line: str) -> str | None:
 
 
 def _syntax_error(error: Exception, text: str, source: str) -> InputError:
+    if "nesting depth" in str(error):  # the scanner reads ahead, and may meet its own limit first
+        return _too_deep(source)
     if not isinstance(error, yaml.MarkedYAMLError) or error.problem_mark is None:
         return InputError(f"{source} has a control character that YAML forbids. Remove it.")
     lines = text.split("\n")
@@ -190,8 +194,8 @@ def _syntax_error(error: Exception, text: str, source: str) -> InputError:
     first = error.context_mark.line if error.context_mark else last
     hint = _hint("".join(lines[first : last + 1])) or "Check the indentation, colons, quotes and brackets."
     if re.match(r" *\t", lines[last]):
-        hint = "Indent with spaces: YAML forbids tabs there."
-    elif "escape" in f"{error.problem} {error.context}" or "hex" in str(error.problem):
+        return InputError(f"{source}, line {last + 1}: YAML forbids tabs as indentation. Use spaces.")
+    if "escape" in f"{error.problem} {error.context}" or "hex" in str(error.problem):
         hint = "Put a path with backslashes in single quotes."
     elif "another document" in str(error.problem):
         hint = "Keep one document in the file."

@@ -109,8 +109,8 @@ class Table(ABC):
         good = ~np.isnan(out) if allow_infinite else np.isfinite(out)
         if not good.all():
             row, at = divmod(int(good.argmin()), len(columns))
-            fault = "is NaN" if np.isnan(out[row, at]) else "is infinite or too large"
-            raise self.error(row, columns[at], f"{fault}. Correct it or remove the row")
+            fault = "is not a number" if np.isnan(out[row, at]) else "is infinite or too large"
+            raise self.error(row, columns[at], f"{fault}. Correct it")
         return out
 
     def counts(self, column: int) -> NDArray[np.int64]:

@@ -23,6 +23,10 @@ _ZERO_PATTERNS = {
     (True, False, True, False): "utf-16-be",
 }
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_WINDOWS_1252 = {  # keyed by what "surrogateescape" makes of a byte that is not UTF-8
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="backslashreplace") for byte in range(0x80, 0x100)
+}
+_FENCED = re.compile(r"\s*```\w*\n(.*\n)```\s*", re.DOTALL)
 _SAMPLE = 4096
 
 
@@ -71,7 +75,7 @@ def read_text(path: Path | str, limit_bytes: int) -> str:
 def decode(data: bytes, source: str) -> str:
     """Text with `\\n` line ends and no byte-order marks. Blank and binary content is refused.
 
-    UTF-8, UTF-16 and UTF-32 are recognised with or without a mark. Anything else is read as Windows-1252
+    UTF-8, UTF-16 and UTF-32 are recognised with or without a mark. Other bytes are read as Windows-1252
     with a warning: numbers and keys are ASCII in every such code page, so only names can look different.
     """
     encoding = _encoding(data)
@@ -84,16 +88,24 @@ def decode(data: bytes, source: str) -> str:
                 f"{source} is not valid {encoding.upper()} text at byte {error.start}. Save it as UTF-8."
             ) from None
         legacy = True
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="backslashreplace")
-    if "\x00" in text or _CONTROL.search(text, 0, _SAMPLE):
-        raise InputError(f"{source} holds binary data, not text. Save it as plain UTF-8 text.")
+        text = data.decode("utf-8", errors="surrogateescape")
+    control = _CONTROL.search(text, 0, _SAMPLE)
+    if (at := control.start() if control else text.find("\x00")) >= 0:
+        line = text.count("\n", 0, at) + 1
+        raise InputError(
+            f"{source} holds binary data: line {line} has the control character {shown(text[at])}. "
+            "Save it as plain text, without colour codes."
+        )
     if legacy:
+        text = text.translate(_WINDOWS_1252)
         logging.getLogger(__name__).warning(
             "%s is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8.", source
         )
     text = text.replace("\ufeff", "").removesuffix("\x1a")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if fenced := _FENCED.fullmatch(text):  # pasted from Markdown; the line numbers stay
+        text = "\n" * text.count("\n", 0, fenced.start(1)) + fenced[1]
     if not text or text.isspace():
         raise InputError(f"{source} is empty. Check that it was written in full.")
     return text

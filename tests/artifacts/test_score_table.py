@@ -1,0 +1,93 @@
+import json
+import math
+
+import numpy as np
+import pytest
+from safetensors.numpy import save_file
+
+from semi_cli.artifacts.score_table import read_scores
+from semi_cli.errors import InputError
+
+COLUMNS = {"score": [1.234, -0.5, math.inf], "member": [1, 0, 1], "calibration": [0, 0, 1]}
+ROWS = [dict(zip(COLUMNS, row, strict=True)) for row in zip(*COLUMNS.values(), strict=True)]
+CLEAN = "score,member,calibration\n1.234,1,0\n-0.5,0,0\ninf,1,1\n"
+SPELLINGS = {
+    "clean": CLEAN,
+    "tabs": CLEAN.replace(",", "\t"),
+    "bars": CLEAN.replace(",", " | "),
+    "savetxt": "# " + CLEAN.replace(",", " "),
+    "decimal commas": "sep=;\n" + CLEAN.replace(",", ";").replace(".", ","),
+    "titles": "Audit, run 3,\nscore\n,,\n" + CLEAN.replace("\n", "\n\n"),
+    "trailing separators": CLEAN.replace("\n", ",,\n"),
+    "repeated header": CLEAN.replace("inf", "score,member,calibration\ninf"),
+    "words": ' Member ,SCORE,Calibration\nIN,"1,234",no\n"out" ,"−0,5",FALSE\nYes,∞,True\n',
+    "notes": ',score,member,calibration,note\n0,1.234,1,0,"a,\nb"\n1,-0.5,0,0,5" x\n2,inf,1,1,\n',
+    "rows": json.dumps(ROWS, indent=1),
+    "columns": json.dumps(COLUMNS),
+    "lines": "\n\n".join(map(json.dumps, ROWS)),
+    "wrapped": json.dumps({"attack": "mine", "rows": ROWS}),
+    "labelled": json.dumps({name: dict(enumerate(values)) for name, values in COLUMNS.items()}),
+    "split": json.dumps({"columns": list(COLUMNS), "data": [list(row.values()) for row in ROWS]}),
+}
+
+
+def read(tmp_path, text, **options):
+    (tmp_path / "scores").write_text(text, encoding="utf-8")
+    return read_scores(tmp_path / "scores", **options)
+
+
+def as_columns(scores):
+    return {name: getattr(scores, name).tolist() for name in COLUMNS}
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_every_spelling_gives_the_same_table(tmp_path, name):
+    assert as_columns(read(tmp_path, SPELLINGS[name])) == COLUMNS
+
+
+def test_arrays(tmp_path):
+    arrays = {name: np.array(values) for name, values in COLUMNS.items()}
+    save_file(arrays | {"score": arrays["score"][:, None]}, tmp_path / "a.safetensors")
+    np.savez(
+        tmp_path / "a.npz", **arrays | {"member": np.array(["in", "out", "in"])}, seed=3, other=np.ones(9)
+    )
+    for name in ("a.safetensors", "a.npz"):
+        assert as_columns(read_scores(tmp_path / name)) == COLUMNS
+
+
+def test_lower_is_member_negates(tmp_path):
+    assert read(tmp_path, CLEAN, lower_is_member=True).score.tolist() == [-1.234, 0.5, -math.inf]
+
+
+def test_a_misspelt_calibration_column_is_pointed_out(tmp_path, caplog):
+    assert not read(tmp_path, CLEAN.replace("calibration", "calibraton")).calibration.any()
+    assert "'calibraton' is not used" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Title\n\nscore,member\n1,1\n\nnan,0\n", "line 6, column 'score'.*'nan' is not a number"),
+        ("score,member\n1,1\n,0\n", "line 3.*missing"),
+        ("score,member\n1,1\n#N/A,0\n", "line 3.*not a number"),
+        ("score,member\n1,1\n2,2\n", "line 3, column 'member'"),
+        ("score,member\n1,1\n2,yes\n", "only members"),
+        ("score,member\n1,5,1\n2,5,0\n", "line 2: 3 cells"),
+        ("score,member\n1,1\n2\n", "line 3: only 1"),
+        ('score,member,note\n1,1,"a\n2,0,b\n', "line 2: a quoted cell"),
+        ('score,member\n"1,234",1\n0.5,0\n', "line 2.*thousands"),
+        ("score;member\n1.234;1\n987;0\n", "line 2.*thousands"),
+        ("score,Score,member\n1,1,1\n", "both 'score' and 'Score'"),
+        ("value,member\n1,1\n", "no column 'score', only 'value', 'member'"),
+        ("0.5,1\n0.2,0\n", "no header"),
+        ("score,member\n", "no rows"),
+        ("score,member,calibration\n1,1,1\n2,0,0\n", "scores: .*0 members"),
+        ('{"score": [1, 2, 3], "member": [1, 0]}', "2 values where the table has 3"),
+        ('[{"score": 1, "member": 1}, {"member": 0}]', "record 2.*missing"),
+        ('{"score": 1, "member": 1}\n\n{"score": null, "member": 0}', "line 3.*missing"),
+        ("[[1, 1], [2, 0]]", "record 1: not an object"),
+    ],
+)
+def test_errors_name_the_place_and_cause(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, text)
