@@ -1,0 +1,59 @@
+"""Audit the differential privacy of released checkpoint sequences.
+
+The functions are the stages that the commands call:
+
+    import semi_cli
+
+    semi_cli.train_phases({"game": {"rounds": 500}}, run="my-run")
+    semi_cli.score("my-run", "sgd")
+    print(semi_cli.gate("my-run").reason)
+
+Each name is imported when it is first used, so that `bound` and `gate` do not load torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from semi_cli.adjacency import Adjacency as Adjacency
+from semi_cli.errors import InputError as InputError
+from semi_cli.errors import SemiError as SemiError
+from semi_cli.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from semi_cli.attacks.mean_theory import MeanTheory as MeanTheory
+    from semi_cli.bounds.settings import Sampling as Sampling
+    from semi_cli.config.loading import load_config as load_config
+    from semi_cli.config.schema import Config as Config
+    from semi_cli.data.synthetic import LinearPopulation as LinearPopulation
+    from semi_cli.game.execution import Execution as Execution
+    from semi_cli.stages.audit import audit as audit
+    from semi_cli.stages.bound import bound as bound
+    from semi_cli.stages.evidence import ScoreTable as ScoreTable
+    from semi_cli.stages.gate import gate as gate
+    from semi_cli.stages.plan import plan as plan
+    from semi_cli.stages.score import score as score
+    from semi_cli.stages.train import train_phases as train_phases
+
+_MODULES = {
+    "Config": "config.schema",
+    "Execution": "game.execution",
+    "LinearPopulation": "data.synthetic",
+    "MeanTheory": "attacks.mean_theory",
+    "Sampling": "bounds.settings",
+    "ScoreTable": "stages.evidence",
+    "audit": "stages.audit",
+    "bound": "stages.bound",
+    "gate": "stages.gate",
+    "load_config": "config.loading",
+    "plan": "stages.plan",
+    "score": "stages.score",
+    "train_phases": "stages.train",
+}
+
+__all__ = ["Adjacency", "InputError", "SemiError", "__version__", *_MODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -21,6 +21,10 @@ class DenseNetwork(Network):
         self.widths = widths
         self.bias = bias
 
+    def outputs(self, weights: Tensor, x: Tensor) -> Tensor:
+        outputs = self._layers(weights.reshape(-1, self.size), x.unsqueeze(0))[2]
+        return outputs[0] if weights.ndim == 1 else outputs
+
     def clipped_sum(
         self, weights: Tensor, x: Tensor, y: Tensor, mask: Tensor, max_grad_norm: float
     ) -> Tensor:
@@ -35,8 +39,8 @@ class DenseNetwork(Network):
                 parts.append(scaled.sum(1))
         return torch.cat(parts, dim=1)
 
-    def _backward(self, weights: Tensor, x: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Return each layer's inputs [R or 1, B, in] and output errors [R, B, out]."""
+    def _layers(self, weights: Tensor, x: Tensor) -> tuple[list[Tensor], list[Tensor], Tensor]:
+        """Return each layer's matrix [R, out, in] and inputs [R or 1, B, in], and the last one's outputs."""
         parameters = list(self.unflatten(weights).values())
         matrices = parameters[::2] if self.bias else parameters
         inputs, outputs = [], x
@@ -45,6 +49,11 @@ class DenseNetwork(Network):
             outputs = torch.einsum("rbi,roi->rbo", inputs[-1], matrix)
             if self.bias:
                 outputs = outputs + parameters[2 * index + 1].unsqueeze(1)
+        return matrices, inputs, outputs
+
+    def _backward(self, weights: Tensor, x: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Return each layer's inputs and output errors [R, B, out]."""
+        matrices, inputs, outputs = self._layers(weights, x)
         if self.regression:
             errors = [outputs - y.unsqueeze(-1)]
         else:

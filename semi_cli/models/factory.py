@@ -41,7 +41,9 @@ def factory_network(reference: str, record_shape: tuple[int, ...], classes: int,
             f"It may take no argument, or any of {', '.join(offered)}."
         ) from error
     if not isinstance(module, nn.Module):
-        raise InputError(f"model.factory: {reference} returned {type(module).__name__}, not a torch.nn.Module.")
+        raise InputError(
+            f"model.factory: {reference} returned {type(module).__name__}, not a torch.nn.Module."
+        )
     module = module.cpu().float()
     shape = _accepted_shape(module, record_shape, classes, reference)
     network = Network(module, shape, regression=not classes)
@@ -50,8 +52,9 @@ def factory_network(reference: str, record_shape: tuple[int, ...], classes: int,
     return network
 
 
-def check_trainable(module: nn.Module, builtin: bool) -> None:
+def check_trainable(network: Network, builtin: bool) -> None:
     """Refuse a module that DP-SGD cannot train, and warn of what the built-in trainer leaves out."""
+    module = network.module
     for name, layer in module.named_modules():
         if layer.training and isinstance(layer, nn.modules.batchnorm._BatchNorm):
             raise InputError(
@@ -61,6 +64,15 @@ def check_trainable(module: nn.Module, builtin: bool) -> None:
             )
     if builtin and any(m.training and isinstance(m, nn.modules.dropout._DropoutNd) for m in module.modules()):
         _log.warning("The built-in trainer runs the module in eval mode, so its dropout is off.")
+    x = torch.zeros(2, *network.input_shape)
+    y = torch.zeros(2, dtype=torch.float32 if network.regression else torch.int64)
+    try:
+        network.record_gradients(torch.from_numpy(network.initial()), x, y)
+    except Exception as error:
+        raise InputError(
+            f"model.factory: torch.func cannot take this module's per-record gradients ({error}). "
+            "Remove data-dependent control flow and calls to .item() from its forward pass."
+        ) from error
 
 
 def _accepted_shape(

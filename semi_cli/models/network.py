@@ -3,6 +3,7 @@
 import copy
 import math
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -63,23 +64,25 @@ class Network:
         return {name: part.reshape((*weights.shape[:-1], *shape)) for (name, shape), part in parts}
 
     def outputs(self, weights: Tensor, x: Tensor) -> Tensor:
-        """Return the outputs [n, classes] of one weight vector on n records."""
-        return functional_call(self._copy(weights), self.unflatten(weights), (x,))
+        """Return the outputs [n, classes] of one weight vector on n records, or [R, n, classes] of R vectors."""
+        forward = self._forward(weights)
+        if weights.ndim == 1:
+            return forward(weights, x)
+        return torch.stack([forward(row, x) for row in weights])
 
-    def losses(self, weights: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        """Return the loss of each of n records."""
-        outputs = self.outputs(weights, x)
+    def loss(self, outputs: Tensor, y: Tensor) -> Tensor:
+        """Return the loss of each of n records, from their outputs."""
         if self.regression:
             return 0.5 * (outputs.reshape(y.shape) - y) ** 2
         return -outputs.log_softmax(-1).gather(-1, y.unsqueeze(-1)).squeeze(-1)
 
-    def gradient(self, weights: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        """Return the unclipped gradient [size] of one record's loss. It is differentiable in `x`."""
-        return grad(lambda w: self.losses(w, x.unsqueeze(0), y.unsqueeze(0))[0])(weights)
+    def losses(self, weights: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        """Return the loss of each of n records at one weight vector."""
+        return self.loss(self.outputs(weights, x), y)
 
     def record_gradients(self, weights: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        """Return the unclipped gradients [n, size] of n records at one weight vector."""
-        return vmap(self.gradient, in_dims=(None, 0, 0))(weights, x, y)
+        """Return the unclipped gradients [n, size] of n records. They are differentiable in `x`."""
+        return self._record_gradients(weights)(weights, x, y)
 
     def clipped_gradients(self, weights: Tensor, x: Tensor, y: Tensor, max_grad_norm: float) -> Tensor:
         """Return `record_gradients`, each scaled to a norm of at most `max_grad_norm`."""
@@ -100,15 +103,24 @@ class Network:
         total = torch.zeros_like(weights)
         for start in range(0, batch, width):
             part = slice(start, start + width)
-            gradients = vmap(self.record_gradients)(weights, x[:, part], y[:, part])
+            gradients = vmap(self._record_gradients(weights))(weights, x[:, part], y[:, part])
             factors = clip_factors(torch.linalg.vector_norm(gradients, dim=-1), max_grad_norm)
             total += torch.einsum("rb,rbd->rd", factors * mask[:, part], gradients)
         return total
 
-    def _copy(self, like: Tensor) -> nn.Module:
-        # functional_call swaps a module's parameters in place, so each thread needs its own module.
+    def _record_gradients(self, like: Tensor) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
+        forward = self._forward(like)
+
+        def record_loss(weights: Tensor, x: Tensor, y: Tensor) -> Tensor:
+            return self.loss(forward(weights, x.unsqueeze(0)), y.unsqueeze(0))[0]
+
+        return vmap(grad(record_loss), in_dims=(None, 0, 0))
+
+    def _forward(self, like: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        # functional_call swaps a module's parameters in place, so each thread needs its own module. The
+        # copy cannot be made inside a torch.func transform.
         copies = vars(self._local)
         key = f"{like.device}/{like.dtype}"
         if key not in copies:
             copies[key] = copy.deepcopy(self.module).to(like.device, like.dtype).eval()
-        return copies[key]
+        return lambda weights, x: functional_call(copies[key], self.unflatten(weights), (x,))

@@ -1,0 +1,226 @@
+"""The run folder: where each artifact lies, and the checks that it is whole and current."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from semi_cli.artifacts.record import Outcome, RunRecord
+from semi_cli.artifacts.sealed import DamagedError, Sealed, Tensors, checksum, read_sealed, write_sealed
+from semi_cli.errors import InputError, SemiError
+from semi_cli.files.atomic import PARTIAL_SUFFIX, write_atomic
+from semi_cli.files.strict_json import dumps, plain
+from semi_cli.game.rounds import Block, Chunk
+from semi_cli.version import FORMAT_VERSION
+
+_log = logging.getLogger(__name__)
+
+DEFAULT_RUN = Path("semi-run")
+
+_LOCK = ".lock"
+_RESULTS = ("verdict.json", "bounds.json", "report.html")
+_DERIVED = (*_RESULTS, "scores/*.safetensors")
+_PARTIAL = tuple(f"{folder}.*{PARTIAL_SUFFIX}" for folder in ("", "rounds/", "scores/"))
+_SETUP = ("canary.safetensors", "pilot.safetensors", "frozen.safetensors")
+
+
+class RunFolder:
+    """Reads and writes one run. Every write is atomic, and every read of tensors is verified."""
+
+    def __init__(self, path: Path | str) -> None:
+        self.path = Path(path)
+        self._record_path = self.path / "run.json"
+
+    def exists(self) -> bool:
+        return self._record_path.is_file()
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Be the folder's only writer. The system frees the lock if the process is killed."""
+        from filelock import FileLock, Timeout
+
+        self._check_ours()
+        lock = FileLock(self.path / _LOCK)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise InputError(
+                f"Another semi process is writing to {self.path}. Wait, or use another --run."
+            ) from None
+        except OSError as error:
+            raise SemiError(f"Could not write to {self.path}: {error.strerror}.") from error
+        try:
+            self._remove(_PARTIAL)
+            yield
+        finally:
+            lock.release()
+            if not self.exists() and [entry.name for entry in self.path.iterdir()] in ([], [_LOCK]):
+                with suppress(OSError):
+                    (self.path / _LOCK).unlink(missing_ok=True)
+                    self.path.rmdir()
+
+    def create(self, record: RunRecord, setup: dict[str, Tensors]) -> RunRecord:
+        """Start a run in place of any that is there. `setup` holds the tensors of `canary`, `pilot` or `frozen`."""
+        contents = {name: checksum(tensors, {}) for name, tensors in setup.items()}
+        terms = plain([record.accounting, record.fingerprints, record.config.get("training"), contents])
+        seed = record.config.get("game", {}).get("seed")
+        record = record.model_copy(update={"id": checksum({}, {"terms": terms, "seed": seed})[:32]})
+        # Without run.json, what is left is not a run, however far the rest gets.
+        self._remove((*_DERIVED, "run.json", "rounds/*.safetensors", *_SETUP))
+        for name, tensors in setup.items():
+            write_sealed(self.path / f"{name}.safetensors", tensors, {"run": record.id})
+        self.write_record(record)
+        return record
+
+    def write_record(self, record: RunRecord) -> None:
+        """Write `run.json`, and remove all that was derived from the earlier one."""
+        self._remove(_DERIVED)
+        write_atomic(self._record_path, dumps(record.model_dump()))
+
+    def record(self) -> RunRecord:
+        """Read `run.json`, whether or not the run is finished."""
+        if not self.exists():
+            raise InputError(
+                f"{self.path} holds no run. Make one with `semi train-phases`, or name it with --run."
+            )
+        try:
+            tree = json.loads(self._record_path.read_bytes())
+            if tree["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{self._record_path} has the newer format {tree['format_version']}. Upgrade semi."
+                )
+            return RunRecord.model_validate(tree)
+        except (ValidationError, ValueError, KeyError, TypeError, RecursionError):
+            raise InputError(
+                f"{self._record_path} is damaged. Restore it, or start again with --overwrite."
+            ) from None
+
+    def finished_record(self) -> RunRecord:
+        """Read `run.json` of a run whose rounds are all stored."""
+        record = self.record()
+        if record.outcome is None:
+            raise InputError(f"The run in {self.path} is not finished. Repeat the command that started it.")
+        return record
+
+    def setup(self, record: RunRecord, name: str) -> dict[str, np.ndarray]:
+        """Read `canary`, `pilot` or `frozen`."""
+        mend = "Restore it, or start again with --overwrite."
+        return self._read(self.path / f"{name}.safetensors", {"run": record.id}, mend).tensors
+
+    def chunk_path(self, block: Block) -> Path:
+        return self.path / "rounds" / f"{block.name}.safetensors"
+
+    def write_chunk(self, record: RunRecord, block: Block, chunk: Chunk) -> None:
+        write_sealed(self.chunk_path(block), vars(chunk), {"run": record.id, "block": block.name})
+
+    def read_chunk(self, record: RunRecord, block: Block) -> tuple[Chunk, str]:
+        """Return a chunk as it is stored, and its checksum."""
+        again = "`semi import --overwrite`" if record.imported else "the same `semi train-phases` command"
+        facts = {"run": record.id, "block": block.name}
+        sealed = self._read(self.chunk_path(block), facts, f"Run {again} to rebuild it.")
+        return Chunk(**sealed.tensors), sealed.checksum
+
+    def chunks(self, record: RunRecord) -> Iterator[tuple[Block, Chunk]]:
+        """Yield every chunk with the shared snapshots put back, and verify the set against `run.json`."""
+        for block, chunk, _ in self._checked_chunks(record):
+            yield block, chunk
+
+    def outcome(self, record: RunRecord) -> Outcome:
+        """Read all chunks, and sum them up for `run.json`."""
+        moved, digest = False, ""
+        for _, chunk, digest in self._checked_chunks(record):  # noqa: B007
+            changed = np.diff(chunk.observed, axis=1) != 0
+            changed = changed.reshape(*changed.shape[:2], -1).any(axis=(0, 2))
+            relevant = chunk.phases.any(axis=0)[: len(changed)] if record.phase_known else True
+            moved |= bool((changed & relevant).any())
+        return Outcome(checksum=digest, moved=moved)
+
+    def scores_path(self, attack: str) -> Path:
+        return self.path / "scores" / f"{attack}.safetensors"
+
+    def write_scores(self, record: RunRecord, attack: str, tensors: Tensors, facts: dict[str, Any]) -> None:
+        """Store an attack's scores with a digest of what they were computed from."""
+        self._remove(_RESULTS)
+        inputs = {"attack": attack, "inputs": self._record_digest()}
+        write_sealed(self.scores_path(attack), tensors, facts | inputs)
+
+    def read_scores(self, attack: str) -> Sealed:
+        """Read an attack's scores, and refuse them if `run.json` has changed since."""
+        path, mend = self.scores_path(attack), f"Run `semi score --attack {attack}`."
+        sealed = read_sealed(path, mend)
+        if (sealed.facts.get("attack"), sealed.facts.get("inputs")) != (attack, self._record_digest()):
+            raise InputError(f"{path} is stale: the run has changed since it was scored. {mend}")
+        return sealed
+
+    def check_rounds(self, record: RunRecord, attack: str) -> None:
+        """Verify the rounds if any of their files has been touched since the attack was scored.
+
+        A copy of the run that leaves out the whole `rounds` folder passes.
+        """
+        if not (self.path / "rounds").is_dir():
+            return
+        scored = self.scores_path(attack).stat().st_mtime_ns
+        paths = map(self.chunk_path, record.blocks())
+        if any(not path.is_file() or path.stat().st_ctime_ns >= scored for path in paths):
+            for _ in self._checked_chunks(record):
+                pass
+
+    def write_result(self, name: str, document: Any) -> None:
+        """Keep a copy of a result that the caller already has. A read-only folder costs only a warning."""
+        try:
+            write_atomic(self.path / name, dumps(document))
+        except SemiError as error:
+            _log.warning("%s", error)
+
+    def _checked_chunks(self, record: RunRecord) -> Iterator[tuple[Block, Chunk, str]]:
+        digest = hashlib.sha256()
+        shared = self.setup(record, "pilot")["snapshots"] if record.shared_snapshots else np.empty(0)
+        shared = shared[: record.shared_snapshots]
+        for block in record.blocks():
+            chunk, seal = self.read_chunk(record, block)
+            if len(chunk.observed) != len(block):
+                raise DamagedError(
+                    f"{self.chunk_path(block)} does not hold the {len(block)} rounds of run.json."
+                )
+            digest.update(seal.encode())
+            if len(shared):
+                leading = np.broadcast_to(shared, (len(block), *shared.shape))
+                chunk = Chunk(np.concatenate([leading, chunk.observed], axis=1), chunk.member, chunk.phases)
+            yield block, chunk, digest.hexdigest()
+        if record.outcome is not None and record.outcome.checksum != digest.hexdigest():
+            raise DamagedError(
+                f"The chunks in {self.path / 'rounds'} are not the ones that run.json records. "
+                "Repeat the command that made the run."
+            )
+
+    def _read(self, path: Path, facts: dict[str, str], mend: str) -> Sealed:
+        sealed = read_sealed(path, mend)
+        if sealed.facts != facts:
+            raise DamagedError(f"{path} belongs to another run, or to another place in this one. {mend}")
+        return sealed
+
+    def _record_digest(self) -> str:
+        return checksum({}, json.loads(self._record_path.read_bytes()))
+
+    def _remove(self, patterns: tuple[str, ...]) -> None:
+        for pattern in patterns:
+            for path in self.path.glob(pattern):
+                path.unlink(missing_ok=True)
+
+    def _check_ours(self) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"--run {self.path} is a file. Name a folder.")
+        if self.exists() or not self.path.is_dir():
+            return
+        ours = {"rounds", "scores", *_SETUP}
+        if any(entry.name not in ours and not entry.name.startswith(".") for entry in self.path.iterdir()):
+            raise InputError(
+                f"{self.path} holds other files and no run. Name a new or empty folder with --run."
+            )

@@ -1,0 +1,89 @@
+"""The `semi` command. Only this package prints, draws progress or exits.
+
+Commands import their stage when they run, so that help is quick and `bound` does not load torch.
+"""
+
+import os
+import sys
+import traceback
+from typing import Annotated
+
+import typer
+
+from semi_cli.cli import auditing, outside, running, studying
+from semi_cli.cli.console import Finding, complain, route_warnings
+from semi_cli.errors import InputError, SemiError
+from semi_cli.version import __version__
+
+BAD_INPUT = 2
+FAILED = 4
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"semi {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _semi(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit."),
+    ] = False,
+) -> None:
+    """Audit the differential privacy of released checkpoint sequences.
+
+    \b
+    Examples:
+      semi audit                     the quick start, from training to verdict
+      semi train-phases config.yaml  or one stage at a time:
+      semi score --attack sgd
+      semi bound --delta 1e-4
+
+    Exit codes: 0 done or pass, 1 violation, 2 bad input, 3 inconclusive, 4 any other failure.
+    """
+
+
+for _name, _command in (auditing.COMMANDS | running.COMMANDS | outside.COMMANDS | studying.COMMANDS).items():
+    app.command(_name)(_command)
+
+
+def run(arguments: list[str] | None = None) -> int:
+    """Run a command line and return its exit code. Only a violation gives 1."""
+    try:
+        with route_warnings():
+            app(arguments, prog_name="semi")
+    except Finding as finding:
+        return finding.code
+    except SystemExit as stop:
+        # Typer and rich exit 1 on a closed pipe, and typer exits 130 on Ctrl-C.
+        if stop.code in (0, None, BAD_INPUT):
+            return int(stop.code or 0)
+        complain("Stopped. Finished work is kept: run the same command to go on.")
+        return FAILED
+    except SemiError as error:
+        complain(str(error))
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except BaseException as error:
+        if os.environ.get("SEMI_DEBUG"):
+            traceback.print_exc()
+        complain(f"{type(error).__name__}: {error}\nSet SEMI_DEBUG=1 to see where this came from.")
+        return FAILED
+    return 0
+
+
+def main() -> None:
+    """The console script."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # a console that has no ε must not crash the gate
+    sys.exit(run())

@@ -1,0 +1,161 @@
+"""Results on standard output; progress, warnings and errors on standard error."""
+
+import logging
+import sys
+import threading
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stdout, suppress
+from typing import TYPE_CHECKING, Any
+
+from semi_cli.files.printable import printable
+from semi_cli.files.strict_json import dumps
+from semi_cli.progress import Progress
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+_LOG_SECONDS = 15
+"""How often progress gets a line where standard error is no terminal, as in CI."""
+
+
+class Finding(Exception):
+    """Ends a command whose verdict is not a pass."""
+
+    def __init__(self, code: int) -> None:
+        self.code = code
+
+
+def complain(message: str, level: str = "Error") -> None:
+    """Write one message to standard error."""
+    with suppress(OSError):
+        print(f"{level}: {printable(message)}", file=sys.stderr, flush=True)
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        complain(record.getMessage(), "Warning")
+
+
+@contextmanager
+def route_warnings() -> Iterator[None]:
+    """Show the package's warnings, once each, whatever a library does to the root logger."""
+    logger, handler = logging.getLogger("semi_cli"), _Warnings(logging.WARNING)
+    logger.addHandler(handler)
+    logger.propagate = False
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.propagate = True
+
+
+@contextmanager
+def working() -> Iterator[Progress]:
+    """Draw progress, and keep whatever users' code prints out of standard output."""
+    with redirect_stdout(sys.stderr), _bars() if sys.stderr.isatty() else _lines() as progress:
+        yield progress
+
+
+def print_json(document: Any) -> None:
+    sys.stdout.write(dumps(document))
+    sys.stdout.flush()
+
+
+def print_text(text: str, style: str = "") -> None:
+    """Print a paragraph. It is never read as markup."""
+    _console().print(printable(text), style=style, soft_wrap=not sys.stdout.isatty())
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        print_text(note, "dim")
+
+
+def print_facts(facts: Mapping[str, str]) -> None:
+    """Print names and values in two columns."""
+    from rich.table import Table
+
+    table = Table.grid("", "", padding=(0, 2))
+    table.columns[1].overflow = "fold"
+    for name, value in facts.items():
+        table.add_row(name, printable(value))
+    _console().print(table)
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> None:
+    """Print a table whose first `labels` columns are text, and the rest numbers."""
+    from rich import box
+    from rich.table import Table
+
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
+    for index, header in enumerate(headers):
+        table.add_column(
+            header, justify="left" if index < labels else "right", overflow="fold", no_wrap=index < labels
+        )
+    for row in rows:
+        table.add_row(*map(printable, row))
+    _console().print(table)
+
+
+def number(value: float | None, spec: str = ".2f") -> str:
+    """Format a number that may be missing."""
+    return "-" if value is None else format(value, spec)
+
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.1f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def _console() -> "Console":
+    from rich.console import Console
+
+    width = None if sys.stdout.isatty() else 120
+    return Console(markup=False, highlight=False, emoji=False, width=width)
+
+
+@contextmanager
+def _bars() -> Iterator[Progress]:
+    from rich import progress as rich
+    from rich.console import Console
+
+    columns = (
+        rich.TextColumn("{task.description}", markup=False),
+        rich.BarColumn(),
+        rich.TaskProgressColumn(),
+        rich.TimeElapsedColumn(),
+        rich.TimeRemainingColumn(),
+        "left",
+    )
+    with rich.Progress(*columns, console=Console(stderr=True), transient=True) as bars:
+        task, lock, current = bars.add_task("Starting", total=None), threading.Lock(), [""]
+
+        def update(name: str, done: float, total: float) -> None:
+            with lock:
+                if name != current[0]:
+                    current[0] = name
+                    bars.reset(task, description=printable(name), total=total, completed=int(done))
+                bars.update(task, completed=done, total=total)
+
+        yield update
+
+
+@contextmanager
+def _lines() -> Iterator[Progress]:
+    current, began, first, last = "", 0.0, 0.0, 0.0
+
+    def update(name: str, done: float, total: float) -> None:
+        nonlocal current, began, first, last
+        now = time.monotonic()
+        if name != current:
+            current, began, first, last = name, now, done, now
+            print(printable(name), file=sys.stderr, flush=True)
+        elif now - last > _LOG_SECONDS and done > first:
+            last, left = now, (now - began) * (total - done) / (done - first)
+            print(
+                f"{printable(name)}: {done / total:.0%}, {duration(left)} left", file=sys.stderr, flush=True
+            )
+
+    yield update

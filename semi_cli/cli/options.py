@@ -1,0 +1,67 @@
+"""Arguments and options that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Commands = dict[str, Callable[..., None]]
+
+DEFAULT_RUN = Path("semi-run")
+
+ConfigFile = Annotated[
+    Path | None,
+    Argument(metavar="[CONFIG]", help="A YAML or JSON config. Without one, the quick start on digits."),
+]
+Run = Annotated[Path, Option("--run", metavar="DIR", help="The run folder.")]
+Overrides = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a config key. Repeats.")
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON document.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace the run that is in the folder.")]
+
+Device = Annotated[str, Option("--device", metavar="NAME", help="auto, cpu, cuda or cuda:N.")]
+Backend = Annotated[str, Option("--backend", metavar="NAME", help="Where rounds are played: local or ray.")]
+Workers = Annotated[
+    int | None, Option("--workers", metavar="N", help="Chunks played at once. Default: one for each core.")
+]
+Address = Annotated[
+    str | None, Option("--address", metavar="HOST:PORT", help="The Ray cluster to join. Default: start one.")
+]
+
+Attacks = Annotated[
+    list[str] | None, Option("--attack", metavar="NAME", help="An attack, such as sgd, or all. Repeats.")
+]
+Layers = Annotated[
+    list[str] | None,
+    Option(
+        "--layers", metavar="NAME", help="Limit white-box attacks to a layer, parameter or glob. Repeats."
+    ),
+]
+Methods = Annotated[
+    list[str] | None,
+    Option(
+        "--method", metavar="NAME", help="cp, dkw, gdp, accountant, one-run, one-run-fdp or all. Repeats."
+    ),
+]
+Delta = Annotated[float | None, Option("--delta", help="δ. Default: the run's own, or 1e-4 with --scores.")]
+Confidence = Annotated[float, Option("--confidence", help="The probability that a bound holds.")]
+Seed = Annotated[int, Option("--seed", help="Seeds the bound's tie-breaks and simulation, not the game.")]
+Epsilon = Annotated[
+    float | None, Option("--epsilon", help="The claim for the game that was played. Default: the run's own.")
+]
+Junit = Annotated[Path | None, Option("--junit", metavar="FILE", help="Write the verdict as JUnit XML.")]
+Markdown = Annotated[
+    Path | None, Option("--markdown", metavar="FILE", help="Write the verdict as a Markdown summary.")
+]
+
+ScoresFile = Annotated[
+    Path | None, Option("--scores", metavar="FILE", help="A table of score and member, in place of a run.")
+]
+LowerIsMember = Annotated[bool, Option("--lower-is-member", help="With --scores: low scores mean member.")]
+SampleRate = Annotated[
+    float | None, Option("--sample-rate", help="With --scores and --steps: the DP-SGD sample rate.")
+]
+Steps = Annotated[int | None, Option("--steps", help="With --scores: the steps that the canary could be in.")]
+Replaced = Annotated[bool, Option("--replaced", help="With --sample-rate: the canary replaced a record.")]

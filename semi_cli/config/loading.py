@@ -1,0 +1,135 @@
+"""From a config file and `--set` overrides to a `Config`, and back to plain data."""
+
+import copy
+import difflib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from semi_cli.config.schema import Config, PhaseData
+from semi_cli.errors import InputError
+from semi_cli.files.documents import parse_yaml, read_document
+from semi_cli.files.functions import split_reference
+from semi_cli.files.strict_json import plain
+
+ConfigSource = Config | Mapping[str, Any] | Path | str | None
+
+_PATHS = ("data.path", "data.folder", "model.backbone_weights", "canary.path", "trainer.folder")
+_FUNCTIONS = ("model.factory", "trainer.function")
+LOCATIONS = _PATHS + _FUNCTIONS
+"""Keys that say where something is. What is found there is compared by fingerprint, not by path."""
+
+_ALTERNATIVES = (("data.name", "data.path"), ("model.name", "model.factory"))
+
+
+def load_config(source: ConfigSource = None, overrides: Iterable[str] = ()) -> Config:
+    """Read a YAML or JSON file, a mapping, or with `None` the quick start; then apply `key.path=value` items.
+
+    Paths in a file are relative to that file. Paths in an override are relative to the working folder, or
+    to the file if nothing is found there.
+    """
+    name, folder = "the config", Path.cwd()
+    if isinstance(source, str | Path):
+        name, folder = str(source), Path(source).absolute().parent
+        tree = read_document(Path(source))
+    elif isinstance(source, Config):
+        tree = as_tree(source)
+    else:
+        tree = copy.deepcopy(dict(source or {}))
+    if tree is None:
+        tree = {}
+    if not isinstance(tree, dict):
+        raise InputError(f"{name}: expected sections such as `training: {{phases: 5}}`, one to a line.")
+    for key in LOCATIONS:
+        _anchor(tree, key, [folder])
+    for override in overrides:
+        _anchor(tree, _apply(tree, override), [Path.cwd(), folder])
+    trainer = tree.get("trainer")
+    if isinstance(trainer, dict) and trainer.get("command") and not trainer.get("folder"):
+        trainer["folder"] = str(folder)
+    try:
+        return Config.model_validate(tree)
+    except ValidationError as error:
+        raise InputError(f"{name}: {_explain(error)}") from None
+
+
+def as_tree(config: Config) -> dict[str, Any]:
+    """Return every key of a config as strict JSON data, which `load_config` reads back."""
+    return plain(config.model_dump())
+
+
+def flat_keys(tree: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a config tree as `section.key` and value."""
+    return {f"{section}.{key}": value for section, keys in tree.items() for key, value in keys.items()}
+
+
+def _apply(tree: dict[str, Any], override: str) -> str:
+    key, equals, text = (part.strip() for part in override.partition("="))
+    if not equals or not key:
+        raise InputError(f"--set {override}: write it as key.path=value, such as game.rounds=500.")
+    *parents, leaf = key.split(".")
+    node = tree
+    for parent in parents:
+        if node.get(parent) is None:
+            node[parent] = {}
+        node = node[parent]
+        if not isinstance(node, dict):
+            raise InputError(f"--set {override}: {parent} holds a value, not keys.")
+    node[leaf] = parse_yaml(text, f"--set {key}") if text else None
+    for pair in _ALTERNATIVES:
+        if key in pair and node[leaf] is not None:
+            node.pop(pair[1 - pair.index(key)].split(".")[1], None)
+    return key
+
+
+def _anchor(tree: dict[str, Any], key: str, folders: list[Path]) -> None:
+    """Make a location absolute, in the first folder where it exists."""
+    section, _, leaf = key.partition(".")
+    node = tree.get(section)
+    if key not in LOCATIONS or not isinstance(node, dict) or not isinstance(node.get(leaf), str | Path):
+        return
+    try:
+        path, function = split_reference(str(node[leaf])) if key in _FUNCTIONS else (Path(node[leaf]), "")
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+    places = [(folder / path.expanduser()).resolve() for folder in folders]
+    found = next((place for place in places if place.exists()), places[0])
+    node[leaf] = f"{found}:{function}" if function else str(found)
+
+
+def _explain(error: ValidationError) -> str:
+    problems = error.errors()
+    problem = next((p for p in problems if p["type"] == "extra_forbidden"), None)
+    if problem is not None:
+        return _unknown([str(part) for part in problem["loc"]])
+    # A default that follows another key fails with it: name the key that the user wrote.
+    problem = next((p for p in problems if p["loc"][:1] == ("training",)), problems[0])
+    message = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if not problem["loc"]:
+        return message
+    key = ".".join(str(part) for part in problem["loc"][:2])
+    if problem["type"] == "model_type":
+        message = "should hold keys and values, such as {name: value}"
+    elif key == "canary.phase":
+        message = "should be a phase counted from 1, a list of phases, or random"
+    return f"{key} is {problem['input']!r:.60}, but {message[0].lower()}{message[1:]}."
+
+
+def _unknown(location: list[str]) -> str:
+    key = ".".join(location)
+    known = list(flat_keys(Config().model_dump()))
+    if len(location) > 2:
+        choices = [".".join([*location[:-1], name]) for name in PhaseData.model_fields]
+    elif len(location) == 2:
+        choices = [name for name in known if name.startswith(f"{location[0]}.")]
+    else:
+        choices = list(Config.model_fields)
+    leaves = {name.rpartition(".")[2]: name for name in choices}
+    leaf = location[-1].lower()
+    elsewhere = [name for name in known if name.endswith(f".{leaf}")]
+    nearest = leaves[difflib.get_close_matches(leaf, leaves, n=1, cutoff=0)[0]]
+    if elsewhere and leaf not in leaves:
+        nearest = elsewhere[0]
+    return f"unknown key {key}. Did you mean {nearest}?"

@@ -1,0 +1,280 @@
+"""Every config key, with its default and its range. docs/config.md describes them."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, JsonValue, field_validator, model_validator
+
+from semi_cli.adjacency import Adjacency
+from semi_cli.config.values import (
+    MAX_CANARIES,
+    MAX_PHASES,
+    MAX_ROUNDS,
+    MAX_STEPS,
+    AnyCase,
+    Count,
+    Finite,
+    OneOrMany,
+    Positive,
+    PositiveOrInf,
+    Section,
+    Whole,
+)
+
+Vector = Finite | tuple[Finite, ...]
+Matrix = Finite | tuple[Finite, ...] | tuple[tuple[Finite, ...], ...]
+
+
+class PhaseData(Section):
+    """What differs in one phase of the mean mechanism."""
+
+    mean: Vector | None = None
+    covariance: Matrix | None = None
+    batch_size: Annotated[Count, Field(ge=2)] | None = None
+
+
+class Data(Section):
+    name: Annotated[
+        Literal["digits", "fashion-mnist", "cifar-10", "purchase-100", "gaussian"] | None, AnyCase
+    ] = None
+    path: Path | None = None
+    folder: Path | None = None
+    label: int | str | None = None
+    records_per_phase: Count | None = None
+    held_out: Annotated[Positive, Field(le=1)] = 0.3
+    reference: Annotated[Count, Field(ge=2, le=12_000)] = 8_000
+    candidates: Count = 1_000
+    value_range: tuple[Finite, Finite] | None = None
+    dimensions: Annotated[Count, Field(le=1_000)] = 1
+    mean: Vector = 0.0
+    covariance: Matrix = 1.0
+    by_phase: tuple[PhaseData, ...] | None = None
+    base_records: Annotated[Count, Field(le=1_000_000)] | None = None
+    label_noise: Positive = 1.0
+
+
+class Model(Section):
+    name: Annotated[Literal["softmax", "mlp", "linear-regression", "backbone", "mean"] | None, AnyCase] = None
+    factory: str | None = None
+    regression: bool = False
+    hidden: Annotated[tuple[Annotated[Count, Field(le=65_536)], ...], OneOrMany] = (128,)
+    backbone: str = "vgg16.tv_in1k"
+    backbone_weights: Path | None = None
+    image_size: Annotated[Count, Field(le=1_024)] | None = None
+
+
+class Pretraining(Section):
+    records: Whole = 0
+    steps: Annotated[Count, Field(le=MAX_STEPS)] = 1_000
+    batch_size: Count = 64
+    lr: Positive = 0.1
+
+
+class Training(Section):
+    phases: Annotated[Count, Field(le=MAX_PHASES)] = 5
+    steps_per_phase: Annotated[Count, Field(le=MAX_STEPS)] = 50
+    batch_size: Count = 64
+    lr: Positive = 0.1
+    max_grad_norm: PositiveOrInf = 1.0
+
+
+class Privacy(Section):
+    epsilon: PositiveOrInf | None = None
+    delta: Annotated[Positive, Field(lt=1)] = 1e-4
+    noise_multiplier: Annotated[Finite, Field(ge=0)] | None = None
+    adjacency: Annotated[Adjacency, AnyCase] = Adjacency.ADD_REMOVE
+
+
+class Canary(Section):
+    kind: Annotated[
+        Literal["random", "mislabeled", "mahalanobis", "crafted", "file", "gradient"], AnyCase
+    ] = "crafted"
+    phase: Annotated[Count | tuple[Count, ...] | Literal["random"], AnyCase] = 5
+    insertion: Annotated[Literal["add", "replace"], AnyCase] = "add"
+    path: Path | None = None
+    count: Annotated[Count, Field(ge=2, le=MAX_CANARIES)] = 1_000
+    distance: Positive = 5.0
+
+
+class Game(Section):
+    mode: Annotated[Literal["full", "isolated", "one-run"], AnyCase] = "full"
+    rounds: Annotated[Count, Field(le=MAX_ROUNDS)] = 1_900
+    calibration_rounds: Annotated[Whole, Field(le=MAX_ROUNDS)] = 100
+    seed: Whole = 0
+
+
+class Trainer(Section):
+    function: str | None = None
+    command: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
+    folder: Path | None = None
+    timeout: Positive = 600.0
+    options: dict[str, JsonValue] = {}
+
+    @field_validator("command", mode="before")
+    @classmethod
+    def _no_shell(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            raise ValueError("should be a list of arguments, such as [python, train.py]; no shell is run")
+        return value
+
+    @property
+    def external(self) -> bool:
+        """Whether the user's own code trains."""
+        return self.function is not None or self.command is not None
+
+
+class Config(Section):
+    """A whole audit. Build it with `load_config`, which fills in the defaults that depend on other keys."""
+
+    data: Data = Data()
+    model: Model = Model()
+    pretraining: Pretraining = Pretraining()
+    training: Training = Training()
+    privacy: Privacy = Privacy()
+    canary: Canary = Canary()
+    game: Game = Game()
+    trainer: Trainer = Trainer()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _dependent_defaults(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        tree = {name: {} for name in cls.model_fields} | {
+            name: _given_keys(section) for name, section in given.items()
+        }
+        if not all(isinstance(tree[name], dict) for name in cls.model_fields):
+            return given
+        data, model, privacy, canary = (tree[name] for name in ("data", "model", "privacy", "canary"))
+        family = str(model.get("name")).strip().lower()
+        if "factory" not in model:
+            model.setdefault("name", "softmax")
+        if "path" not in data:
+            data.setdefault("name", "gaussian" if family in ("mean", "linear-regression") else "digits")
+        if family == "linear-regression":
+            model["regression"] = True
+            data.setdefault("dimensions", 5)
+        if family == "mean":
+            canary.setdefault("insertion", "replace")
+        if "noise_multiplier" not in privacy:
+            privacy.setdefault("epsilon", math.inf if family == "mean" else 8.0)
+        if "path" in canary:
+            canary.setdefault("kind", "file")
+        canary.setdefault("phase", tree["training"].get("phases", Training().phases))
+        if str(tree["game"].get("mode")).strip().lower() == "one-run":
+            tree["game"].update(rounds=1, calibration_rounds=0)
+        return tree
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for broken, message in self._conflicts():
+            if broken:
+                raise ValueError(message)
+        return self
+
+    @property
+    def canary_phases(self) -> tuple[int, ...]:
+        """The phases that can hold a canary, counted from 1."""
+        phase = self.canary.phase
+        if phase == "random" or self.game.mode == "one-run":
+            return tuple(range(1, self.training.phases + 1))
+        return (phase,) if isinstance(phase, int) else tuple(sorted(phase))
+
+    @property
+    def insertions(self) -> int:
+        """How many copies of a canary one coin puts in."""
+        several = isinstance(self.canary.phase, tuple) and self.game.mode != "one-run"
+        return len(self.canary_phases) if several else 1
+
+    @property
+    def trained_phases(self) -> range:
+        """The phases that each round trains."""
+        if self.game.mode == "isolated":
+            return range(self.canary_phases[0], self.canary_phases[0] + 1)
+        return range(1, self.training.phases + 1)
+
+    def _conflicts(self) -> list[tuple[Any, str]]:
+        data, model, canary, privacy = self.data, self.model, self.canary, self.privacy
+        phases, mode, mean = self.canary_phases, self.game.mode, model.name == "mean"
+        noisy = privacy.noise_multiplier or (privacy.noise_multiplier is None and privacy.epsilon != math.inf)
+        return [
+            (data.name and data.path, "Give data.name or data.path, not both."),
+            (model.name and model.factory, "Give model.name or model.factory, not both."),
+            (
+                self.trainer.function and self.trainer.command,
+                "Give trainer.function or trainer.command, not both.",
+            ),
+            (
+                not phases or len(set(phases)) < len(phases) or phases[-1] > self.training.phases,
+                f"canary.phase must name distinct phases from 1 to training.phases ({self.training.phases}).",
+            ),
+            (
+                (canary.kind == "file") != (canary.path is not None),
+                "canary.kind: file and canary.path go together. Set both or neither.",
+            ),
+            (
+                mode == "isolated" and (len(phases) > 1 or canary.phase == "random"),
+                "game.mode: isolated trains one phase, so canary.phase must be one number. Use game.mode: full.",
+            ),
+            (
+                mode == "one-run" and canary.insertion == "replace",
+                "game.mode: one-run adds its canaries. Set canary.insertion: add.",
+            ),
+            (
+                canary.kind == "gradient" and (mode != "one-run" or self.trainer.external),
+                "canary.kind: gradient needs game.mode: one-run and the built-in trainer.",
+            ),
+            (
+                math.isinf(self.training.max_grad_norm) and (noisy or canary.kind == "gradient"),
+                "training.max_grad_norm: inf leaves no scale for noise or gradient canaries. "
+                "Set a finite norm, or privacy.epsilon: inf.",
+            ),
+            (
+                canary.kind == "mislabeled" and model.regression,
+                "canary.kind: mislabeled needs classes. For regression use crafted or mahalanobis.",
+            ),
+            (
+                data.value_range and data.value_range[0] >= data.value_range[1],
+                "data.value_range must be [lowest, highest].",
+            ),
+            (
+                data.name == "gaussian" and not (mean or model.regression),
+                "data.name: gaussian has no classes. Use model.name: mean or linear-regression.",
+            ),
+            (
+                not mean and (data.by_phase or data.base_records),
+                "data.by_phase and data.base_records apply only to model.name: mean.",
+            ),
+            (
+                data.by_phase is not None and len(data.by_phase) != self.training.phases,
+                f"data.by_phase needs one entry for each of the {self.training.phases} phases.",
+            ),
+            (mean and data.name != "gaussian", "model.name: mean needs data.name: gaussian."),
+            (
+                mean and (mode != "full" or self.trainer.external),
+                "model.name: mean needs game.mode: full and no trainer.",
+            ),
+            (
+                mean and (canary.insertion != "replace" or canary.kind not in ("crafted", "random")),
+                "model.name: mean needs canary.insertion: replace, and canary.kind: crafted or random.",
+            ),
+            (
+                mean and self.training.batch_size < 2,
+                "model.name: mean needs training.batch_size of 2 or more.",
+            ),
+            (
+                mean and noisy,
+                "model.name: mean adds no noise, so it takes no privacy settings. "
+                "To test a claim, give it to `semi gate --epsilon`.",
+            ),
+        ]
+
+
+def _given_keys(section: Any) -> Any:
+    """Return the keys of a section that have a value. A key left empty takes its default."""
+    if isinstance(section, Section):
+        section = section.model_dump(exclude_unset=True)
+    if isinstance(section, dict):
+        return {key: value for key, value in section.items() if value is not None}
+    return {} if section is None else section

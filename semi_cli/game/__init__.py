@@ -1,0 +1,1 @@
+"""The membership game: seeds, coins, canaries, rounds, and where rounds are played."""

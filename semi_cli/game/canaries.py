@@ -1,0 +1,155 @@
+"""Choosing the canary. Nothing here sees a coin or a training record."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from semi_cli.attacks.gradients import Gradients, Weights
+from semi_cli.attacks.metric import Metric
+from semi_cli.attacks.phase_model import PhaseModel
+from semi_cli.config.schema import Config
+from semi_cli.data.user import read_records
+from semi_cli.errors import InputError
+from semi_cli.game.crafting import Target, craft
+from semi_cli.game.rounds import one_run_phases
+from semi_cli.game.seeds import Stream, generator
+from semi_cli.game.workload import Workload
+from semi_cli.progress import Progress, silent
+
+Labelled = tuple[NDArray[np.float32], NDArray[np.generic]]
+
+
+@dataclass(frozen=True)
+class Canaries:
+    """The m canaries of a game. m is 1 except in one-run mode."""
+
+    x: NDArray[np.float32]
+    """The records, in the data set's own shape. Empty for gradient canaries."""
+    inputs: NDArray[np.float32]
+    """The same records as the network takes them."""
+    y: NDArray[np.generic]
+    coordinates: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    """For gradient canaries, the one weight on which each has a gradient."""
+
+
+@dataclass(frozen=True)
+class _Chooser:
+    config: Config
+    workload: Workload
+    model: PhaseModel
+    pilot: Weights
+    progress: Progress
+    rng: np.random.Generator
+
+    @property
+    def quotas(self) -> dict[int, int]:
+        """How many canaries to choose for each phase. A canary for several phases is chosen for the last."""
+        if self.config.game.mode != "one-run":
+            return {self.config.canary_phases[-1]: 1}
+        phases, counts = np.unique(one_run_phases(self.config), return_counts=True)
+        return dict(zip(phases.tolist(), counts.tolist(), strict=True))
+
+    def target(self, phase: int) -> Target:
+        """Return the attack's view of a phase of the pilot run."""
+        workload, model = self.workload, self.model
+        gradients = Gradients(workload.network, model.schedule.max_grad_norm, workload.device)
+        weights = model.midway(self.pilot[phase - 1], self.pilot[phase])
+        reference = workload.records(workload.split.reference)
+        metric = Metric(gradients.covariance(weights, reference), model.data_weight, model.noise_variance)
+        return Target(model, gradients, weights, metric, gradients.mean(weights[None], reference)[0])
+
+    def candidates(self) -> NDArray[np.int64]:
+        rows, wanted = self.workload.split.candidates, sum(self.quotas.values())
+        if wanted > len(rows):
+            raise InputError(
+                f"canary.count is {wanted}, but only {len(rows)} candidates are held out. "
+                "Lower it, raise data.candidates, or use canary.kind: crafted."
+            )
+        return rows
+
+    def random(self) -> Labelled:
+        rows = self.candidates()[: sum(self.quotas.values())]
+        return self.workload.dataset.x[rows], self.workload.dataset.y[rows]
+
+    def mislabeled(self) -> Labelled:
+        x, y = self.random()
+        classes = len(self.workload.dataset.classes)
+        if classes < 2:
+            raise InputError("canary.kind: mislabeled needs data with at least two classes.")
+        return x, (y.astype(np.int64) + self.rng.integers(1, classes, len(y))) % classes
+
+    def mahalanobis(self) -> Labelled:
+        left, chosen = self.candidates(), []
+        for phase, count in self.quotas.items():
+            target = self.target(phase)
+            distances = [target.distances(self.workload.records(part)) for part in np.array_split(left, 16)]
+            best = np.argsort(-np.concatenate(distances), kind="stable")[:count]
+            chosen.append(left[best])
+            left = np.delete(left, best)
+        rows = np.concatenate(chosen)
+        return self.workload.dataset.x[rows], self.workload.dataset.y[rows]
+
+    def crafted(self) -> Labelled:
+        parts, quotas = [], self.quotas
+        for done, (phase, count) in enumerate(quotas.items()):
+
+            def tick(share: float, done: int = done) -> None:
+                self.progress("Crafting the canary", done + share, len(quotas))
+
+            tick(0)
+            parts.append(craft(self.target(phase), self.workload, self.config.data, count, self.rng, tick))
+        return np.concatenate([x for x, _ in parts]), np.concatenate([y for _, y in parts])
+
+    def file(self) -> Labelled:
+        return read_canaries(self.config, self.workload)
+
+    def coordinates(self) -> NDArray[np.int64]:
+        """Return, for each phase, distinct weights whose gradients vary least."""
+        size, quotas = self.workload.network.size, self.quotas
+        if max(quotas.values()) > size:
+            raise InputError(
+                f"A phase has room for {size} gradient canaries, one a weight. Lower canary.count."
+            )
+        orders = (np.argsort(self.target(p).metric.covariance.variances(), kind="stable") for p in quotas)
+        return np.concatenate([order[:count] for order, count in zip(orders, quotas.values(), strict=True)])
+
+
+_KINDS: dict[str, Callable[[_Chooser], Labelled]] = {
+    "random": _Chooser.random,
+    "mislabeled": _Chooser.mislabeled,
+    "mahalanobis": _Chooser.mahalanobis,
+    "crafted": _Chooser.crafted,
+    "file": _Chooser.file,
+}
+
+
+def choose_canaries(
+    config: Config, workload: Workload, model: PhaseModel, pilot: Weights, progress: Progress = silent
+) -> Canaries:
+    """Return the canaries of `canary.kind`, from the held-out records and the pilot's snapshots alone."""
+    chooser = _Chooser(config, workload, model, pilot, progress, generator(config.game.seed, Stream.CANARY))
+    if config.canary.kind == "gradient":
+        dataset = workload.dataset
+        return Canaries(dataset.x[:0], workload.inputs[:0], dataset.y[:0], chooser.coordinates())
+    return encode_canaries(workload, *_KINDS[config.canary.kind](chooser))
+
+
+def encode_canaries(workload: Workload, x: NDArray[np.float32], y: NDArray[np.generic]) -> Canaries:
+    """Return records as canaries of a workload."""
+    with torch.no_grad():
+        inputs = torch.cat([workload.encode(part) for part in torch.tensor(x).split(64)]).cpu().numpy()
+    return Canaries(x, inputs, y)
+
+
+def read_canaries(config: Config, workload: Workload) -> Labelled:
+    """Return the records of `canary.path`, which must hold exactly as many as the game needs."""
+    assert config.canary.path is not None
+    x, y = read_records(config.canary.path, workload.dataset, config.data.label)
+    one_run = config.game.mode == "one-run"
+    if len(y) != (config.canary.count if one_run else 1):
+        mend = f"Set canary.count to {len(y)}." if one_run else "This game takes exactly one."
+        raise InputError(f"canary.path: {config.canary.path} holds {len(y)} records. {mend}")
+    return x, y

@@ -1,0 +1,90 @@
+"""Where rounds are played. Nothing here changes their result."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+
+import torch
+from joblib import cpu_count
+from threadpoolctl import threadpool_limits
+
+from semi_cli.errors import InputError
+from semi_cli.game.rounds import Block, Chunk, Game
+
+BACKENDS = ("local", "ray")
+
+
+@dataclass(frozen=True)
+class Execution:
+    """Settings that affect speed alone."""
+
+    device: str = "auto"
+    backend: str = "local"
+    workers: int | None = None
+    """Blocks played at once. By default one for each core that the process may use, or one for a GPU."""
+    address: str | None = None
+    """The Ray cluster to join. By default a local one is started."""
+
+    def __post_init__(self) -> None:
+        if self.backend not in BACKENDS:
+            raise InputError(f"--backend is {self.backend!r}. Choose {' or '.join(BACKENDS)}.")
+        if self.workers is not None and self.workers < 1:
+            raise InputError("--workers must be 1 or more.")
+        if self.address and self.backend != "ray":
+            raise InputError("--address names a Ray cluster. Add --backend ray.")
+
+    def local_workers(self, device: str) -> int:
+        """Return how many blocks this machine plays at once on a resolved device."""
+        return self.workers or (cpu_count() if device == "cpu" else 1)
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Keep torch and BLAS to one thread, so that sums do not depend on the number of cores."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def play_locally(
+    game: Game,
+    blocks: Sequence[Block],
+    device: str,
+    workers: int,
+    tick: Callable[[float], None],
+    keep: Callable[[Block, Chunk], None],
+) -> None:
+    """Play each block on a thread, and hand it to `keep` on the calling thread as it ends.
+
+    At most one block per worker waits in memory. The first failure stops the rest, and is raised after the
+    blocks that had already finished are kept.
+    """
+    stopped, waiting = threading.Event(), iter(blocks)
+    running: dict[Future[Chunk], Block] = {}
+
+    def checked_tick(share: float) -> None:
+        if stopped.is_set():
+            raise CancelledError
+        tick(share)
+
+    # The game closes first, which ends users' processes, so that the pool does not wait for them.
+    with single_threaded(), ThreadPoolExecutor(workers) as pool, game.open(device) as play:
+        try:
+            while True:
+                for block in islice(waiting, workers + 1 - len(running)):
+                    running[pool.submit(play, block, checked_tick)] = block
+                if not running:
+                    return
+                finished = wait(running, return_when=FIRST_COMPLETED).done
+                for future in sorted(finished, key=lambda done: done.exception() is not None):
+                    keep(running.pop(future), future.result())
+        finally:
+            stopped.set()
+            pool.shutdown(wait=False, cancel_futures=True)

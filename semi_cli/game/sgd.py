@@ -1,0 +1,168 @@
+"""The game against a model trained in phases."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from math import inf
+
+import numpy as np
+from numpy.typing import NDArray
+
+from semi_cli.attacks.gradients import Weights
+from semi_cli.attacks.phase_model import PhaseModel
+from semi_cli.config.schema import Config
+from semi_cli.config.schema import Trainer as TrainerSettings
+from semi_cli.data.split import Rows
+from semi_cli.errors import InputError, SemiError
+from semi_cli.game.canaries import Canaries
+from semi_cli.game.rounds import Block, Chunk, Play, Role, flip
+from semi_cli.game.seeds import Stream, derive, generator
+from semi_cli.game.workload import Workload
+from semi_cli.models.network import Network
+from semi_cli.progress import Progress, silent
+from semi_cli.training.batched import BatchedTrainer
+from semi_cli.training.dpsgd import Schedule, Trainer
+from semi_cli.training.engines import builtin_trainer
+
+
+def deal(config: Config, pool: int, records: int, role: Role, index: int) -> Rows:
+    """Return one round's T disjoint phases [T, n], as positions among the `pool` private records.
+
+    In isolated mode every round has the pilot's deal.
+    """
+    key = (Role.PILOT, 0) if config.game.mode == "isolated" else (role, index)
+    rng = generator(config.game.seed, Stream.DEAL, *key)
+    return np.sort(rng.choice(pool, (config.training.phases, records), replace=False), axis=1)
+
+
+@dataclass(frozen=True)
+class SgdGame:
+    """Rounds that start from the same weights. The canaries are the rows of `x` and `y` from `pool` on."""
+
+    config: Config
+    network: Network
+    model: PhaseModel
+    x: NDArray[np.float32]
+    y: NDArray[np.generic]
+    pool: int
+    coordinates: NDArray[np.int64]
+    start: Weights
+    phases: range
+
+    @contextmanager
+    def open(self, device: str) -> Iterator[Play]:
+        """Start the trainer on a device."""
+        table = (self.network, self.x, self.y, self.model.schedule, device)
+        if self.config.trainer.external:
+            from semi_cli.training.external import external_trainer
+
+            with external_trainer(self.config, *table) as trainer:
+                yield partial(self._play, trainer)
+        else:
+            yield partial(
+                self._play, BatchedTrainer(*table) if len(self.coordinates) else builtin_trainer(*table)
+            )
+
+    def _play(self, trainer: Trainer, block: Block, tick: Callable[[float], None]) -> Chunk:
+        config, indices = self.config, range(block.start, block.stop)
+        coins = [flip(config, block.role, index) for index in indices]
+        deals = [deal(config, self.pool, self.model.records, block.role, index) for index in indices]
+        rngs = [generator(config.game.seed, Stream.TRAINING, block.role, index) for index in indices]
+        weights = np.tile(self.start, (len(block), 1))
+        snapshots = np.empty((len(block), len(self.phases), self.network.size), dtype=np.float32)
+        for slot, phase in enumerate(self.phases):
+            seeds = np.array([rng.integers(2**64, dtype=np.uint64) for rng in rngs])
+            rows = [dealt[phase - 1] for dealt in deals]
+            present = [
+                np.flatnonzero(m & where[:, phase - 1] & (block.role != Role.PILOT)) for m, where in coins
+            ]
+            try:
+                if len(self.coordinates):
+                    assert isinstance(trainer, BatchedTrainer)
+                    weights = trainer.train(
+                        weights, rows, seeds, phase, [self.coordinates[p] for p in present]
+                    )
+                else:
+                    rows = [self._insert(*parts) for parts in zip(rows, present, rngs, strict=True)]
+                    weights = trainer.train(weights, rows, seeds, phase)
+            except SemiError as error:
+                raise type(error)(f"In {block.label()}, phase {phase}: {error}") from error
+            if not (finite := np.isfinite(weights).all(axis=1)).all():
+                raise SemiError(
+                    f"In {block.label(int(finite.argmin()))}, phase {phase}: the weights are NaN or infinite. "
+                    "The training diverged; lower training.lr."
+                )
+            snapshots[:, slot] = weights
+            tick(len(block) / len(self.phases))
+        return Chunk(snapshots, np.concatenate([m for m, _ in coins]), np.concatenate([p for _, p in coins]))
+
+    def _insert(self, rows: Rows, present: Rows, rng: np.random.Generator) -> Rows:
+        """Put canaries among a phase's rows, at random places so that the order gives nothing away."""
+        # Drawn whatever the coin, so that the round's later seeds do not depend on it.
+        places = rng.random(max(1, len(self.y) - self.pool))[present]
+        if self.model.replaces:
+            rows = rows.copy()
+            rows[(places * len(rows)).astype(np.int64)] = self.pool + present
+            return rows
+        return np.insert(rows, (places * (len(rows) + 1)).astype(np.int64), self.pool + present)
+
+
+def sgd_game(
+    config: Config, workload: Workload, model: PhaseModel, canaries: Canaries, pilot: Weights
+) -> SgdGame:
+    """Return the game whose rounds carry on from the pilot's snapshot before their first phase."""
+    phases = config.trained_phases
+    game = game_without_canaries(config, workload, model, pilot[phases.start - 1], phases)
+    x, y = np.concatenate([game.x, canaries.inputs]), np.concatenate([game.y, canaries.y])
+    return replace(game, x=x, y=y, coordinates=canaries.coordinates)
+
+
+def train_pilot(
+    config: Config, workload: Workload, model: PhaseModel, progress: Progress = silent
+) -> Weights:
+    """Return the snapshots of one run with no canary, from the (pretrained) start to the last phase played.
+
+    In one-run mode the built-in trainer makes it, so that the user's own trainer runs only once.
+    """
+    if config.game.mode == "one-run":
+        config = config.model_copy(update={"trainer": TrainerSettings()})
+    start, phases, done = _pretrain(config, workload), range(1, config.trained_phases.stop), 0.0
+
+    def tick(share: float) -> None:
+        nonlocal done
+        done += share
+        progress("Training the pilot", done, 1)
+
+    tick(0)
+    with game_without_canaries(config, workload, model, start, phases).open(workload.device) as play:
+        return np.concatenate(
+            [start[None], play(Block(Role.PILOT, 0, 1), tick).observed[0]], dtype=np.float32
+        )
+
+
+def game_without_canaries(
+    config: Config, workload: Workload, model: PhaseModel, start: Weights, phases: range
+) -> SgdGame:
+    """Return a game that only pilot rounds can be played in."""
+    rows = workload.split.private
+    x, y = workload.inputs[rows], workload.dataset.y[rows]
+    return SgdGame(config, workload.network, model, x, y, len(rows), rows[:0], start, phases)
+
+
+def _pretrain(config: Config, workload: Workload) -> Weights:
+    settings, rows, weights = config.pretraining, workload.split.public, workload.network.initial()
+    if not settings.records:
+        return weights
+    if settings.batch_size > len(rows):
+        raise InputError("pretraining.batch_size is larger than pretraining.records. Lower it.")
+    schedule = Schedule(
+        settings.steps, settings.batch_size, settings.batch_size / len(rows), settings.lr, inf, 0.0
+    )
+    x, y = workload.inputs[rows], workload.dataset.y[rows]
+    seeds = np.array([derive(config.game.seed, Stream.PRETRAINING)], dtype=np.uint64)
+    trainer = builtin_trainer(workload.network, x, y, schedule, workload.device)
+    weights = trainer.train(weights[None], [np.arange(len(rows))], seeds, 0)[0]
+    if not np.isfinite(weights).all():
+        raise SemiError("Pretraining diverged: the weights are NaN or infinite. Lower pretraining.lr.")
+    return weights

@@ -1,0 +1,136 @@
+"""The data and the model of an SGD audit, built from the config and its seed."""
+
+import hashlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from semi_cli.attacks.gradients import Records
+from semi_cli.attacks.phase_model import PhaseModel
+from semi_cli.config.schema import Config
+from semi_cli.data.dataset import Dataset
+from semi_cli.data.named import load_named
+from semi_cli.data.split import Rows, Split, split_rows
+from semi_cli.data.synthetic import linear_population
+from semi_cli.data.user import load_path
+from semi_cli.errors import InputError
+from semi_cli.files.functions import split_reference
+from semi_cli.game.claim import Accounting
+from semi_cli.game.seeds import Stream, derive, generator
+from semi_cli.models.backbone import Backbone
+from semi_cli.models.dense import dense_network
+from semi_cli.models.factory import factory_network
+from semi_cli.models.network import Network
+from semi_cli.progress import Progress, silent
+from semi_cli.training.dpsgd import Schedule
+
+_MAX_PARAMETERS = 200_000_000
+
+
+@dataclass(frozen=True)
+class Workload:
+    dataset: Dataset
+    split: Split
+    network: Network
+    inputs: NDArray[np.float32]
+    """Each record as the network takes it: reshaped, or passed through the frozen backbone."""
+    encode: Callable[[Tensor], Tensor]
+    """Makes such inputs of other records. It is differentiable."""
+    fingerprints: dict[str, str]
+    """A digest of the data, and of each of the user's files that defines the model."""
+    device: str
+
+    def records(self, rows: Rows) -> Records:
+        """Return the inputs and labels of some rows, on the device."""
+        x, y = self.inputs[rows], self.dataset.y[rows]
+        return torch.from_numpy(x).to(self.device), torch.from_numpy(y).to(self.device)
+
+
+def load_workload(config: Config, device: str = "cpu", progress: Progress = silent) -> Workload:
+    """Load and split the data, and build the model with its initial weights."""
+    model, seed = config.model, config.game.seed
+    dataset = _load_dataset(config)
+    split = split_rows(dataset, config.data, config.pretraining.records, generator(seed, Stream.SPLIT))
+    fingerprints = {"data": dataset.fingerprint()}
+    backbone = Backbone(model, device) if model.name == "backbone" else None
+    inputs = backbone.features(dataset, fingerprints["data"], progress) if backbone else dataset.x
+    network = build_network(config, inputs.shape[1:], len(dataset.classes))
+    if model.factory:
+        fingerprints["model.factory"] = function_digest(model.factory)
+    if backbone and model.backbone_weights:
+        fingerprints["model.backbone_weights"] = file_digest(model.backbone_weights)
+    shape = (-1, *network.input_shape)
+    encode: Callable[[Tensor], Tensor] = backbone or (lambda x: x.reshape(shape))
+    return Workload(dataset, split, network, inputs.reshape(shape), encode, fingerprints, device)
+
+
+def build_network(config: Config, record_shape: tuple[int, ...], classes: int) -> Network:
+    """Build the config's model for records of a shape. `classes` is 0 for regression."""
+    model, seed = config.model, derive(config.game.seed, Stream.MODEL)
+    if model.factory:
+        return factory_network(model.factory, record_shape, classes, seed)
+    widths = (math.prod(record_shape), *(model.hidden if model.name == "mlp" else ()), classes or 1)
+    if np.dot(widths[:-1], widths[1:]) > _MAX_PARAMETERS:
+        raise InputError(f"The model would have over {_MAX_PARAMETERS:,} parameters. Lower model.hidden.")
+    return dense_network(widths, seed, regression=not classes, bias=config.data.name != "gaussian")
+
+
+def records_per_phase(config: Config, workload: Workload) -> int:
+    """Return n, the number of records dealt into each phase."""
+    available, phases = len(workload.split.private), config.training.phases
+    records = config.data.records_per_phase or max(1, available // phases)
+    if records * phases > available:
+        raise InputError(
+            f"{phases} phases of {records} records need {records * phases}, but only {available} are left for "
+            "training. Lower training.phases, data.records_per_phase or data.held_out."
+        )
+    return records
+
+
+def phase_model(config: Config, accounting: Accounting) -> PhaseModel:
+    """Return one phase's schedule, with what the attack knows of its records."""
+    training = config.training
+    schedule = Schedule(
+        steps=training.steps_per_phase,
+        batch_size=training.batch_size,
+        sample_rate=accounting.sample_rate or 1.0,
+        lr=training.lr,
+        max_grad_norm=training.max_grad_norm,
+        noise_multiplier=accounting.noise_multiplier or 0.0,
+    )
+    records = accounting.records_per_phase or training.batch_size
+    return PhaseModel(schedule, records, config.game.mode != "isolated", config.canary.insertion == "replace")
+
+
+def file_digest(path: Path) -> str:
+    """Return the SHA-256 of a file."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def function_digest(reference: str) -> str:
+    """Return a digest of `file.py:function` that does not depend on where the file lies."""
+    path, name = split_reference(reference)
+    if not path.is_file():
+        raise InputError(
+            f"There is no file {path} to take {name} from. Paths are relative to the config file."
+        )
+    return hashlib.sha256(f"{file_digest(path)}:{name}".encode()).hexdigest()
+
+
+def _load_dataset(config: Config) -> Dataset:
+    data = config.data
+    if data.path is not None:
+        return load_path(data.path, data.label, config.model.regression)
+    if data.name == "gaussian":
+        return linear_population(data).sample(generator(config.game.seed, Stream.DATA))
+    dataset = load_named(str(data.name), data.folder)
+    if config.model.regression:
+        return Dataset(dataset.x, dataset.y.astype(np.float32), (), dataset.test_from)
+    return dataset

@@ -1,0 +1,99 @@
+"""The scores that `bound` and `gate` work on, from a run or from a table, with the terms that apply to them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from semi_cli.artifacts.record import RunRecord
+from semi_cli.artifacts.run_folder import DEFAULT_RUN, RunFolder
+from semi_cli.artifacts.score_table import read_scores
+from semi_cli.attacks.table import ATTACKS
+from semi_cli.bounds.methods import METHODS, Sampling, Settings, methods_for
+from semi_cli.bounds.metrics import auc
+from semi_cli.bounds.scores import Scores
+from semi_cli.errors import InputError
+from semi_cli.stages.fit import fitting_attacks, misfit, names
+
+DEFAULT_DELTA = 1e-4
+DEFAULT_CONFIDENCE = 0.98
+
+
+@dataclass(frozen=True)
+class ScoreTable:
+    """Scores that were made elsewhere: a file with the columns `score`, `member` and optionally `calibration`."""
+
+    path: Path | str
+    lower_is_member: bool = False
+    sampling: Sampling | None = None
+    """The DP-SGD steps behind the scores, which `accountant` needs."""
+
+
+Source = ScoreTable | Path | str
+
+
+@dataclass(frozen=True)
+class Evidence:
+    scores: dict[str, Scores]
+    """By attack, the strongest first."""
+    sampling: Sampling | None
+    notes: tuple[str, ...]
+    folder: RunFolder | None = None
+    record: RunRecord | None = None
+
+    @property
+    def one_run(self) -> bool:
+        return self.record is not None and self.record.mode == "one-run"
+
+    def settings(self, delta: float | None, confidence: float, seed: int) -> Settings:
+        """Return the settings of a bound. δ is by default the run's own."""
+        if delta is None:
+            delta = self.record.accounting.delta if self.record else DEFAULT_DELTA
+        return Settings(delta, confidence, seed, self.sampling)
+
+    def methods(self, asked: Iterable[str] | str) -> list[str]:
+        """Return the methods that were asked for. `all` means all that fit."""
+        found = names(asked, METHODS, "method")
+        return methods_for(self.one_run, self.sampling) if "all" in found else found
+
+
+def load_evidence(
+    source: Source = DEFAULT_RUN, attacks: Iterable[str] | str = (), one: bool = False
+) -> Evidence:
+    """Read the named attacks' scores; with none named, all that were scored, or only the strongest if `one`."""
+    if isinstance(source, ScoreTable):
+        if attacks:
+            raise InputError("--attack names an attack of a run. Leave it out with --scores.")
+        scores = read_scores(Path(source.path), source.lower_is_member)
+        return Evidence({"scores": scores}, source.sampling, _direction_hint(scores, source))
+    folder, asked = RunFolder(source), names(attacks, ATTACKS, "attack")
+    record = folder.finished_record()
+    scored = [name for name in ATTACKS if folder.scores_path(name).is_file()]
+    chosen = scored if "all" in asked else asked or scored[: 1 if one else None]
+    if not chosen:
+        strongest = fitting_attacks(record)[0]
+        raise InputError(f"The run in {folder.path} has no scores. Run `semi score --attack {strongest}`.")
+    found, notes = {}, dict.fromkeys(record.notes)
+    for name in chosen:
+        if reason := misfit(name, record):
+            raise InputError(f"{name} does not fit this run: {reason}.")
+        sealed = folder.read_scores(name)
+        found[name] = Scores(
+            *(sealed.tensors[k] for k in ("score", "member", "calibration")), record.mode == "one-run"
+        )
+        if layers := sealed.facts["layers"]:
+            notes[f"{name} scored only these layers: {', '.join(layers)}."] = None
+    folder.check_rounds(record, min(chosen, key=lambda name: folder.scores_path(name).stat().st_mtime_ns))
+    return Evidence(found, record.accounting.sampling, tuple(notes), folder, record)
+
+
+def reversed_scores(scores: Scores) -> bool:
+    """Whether members score lower than the others by more than chance (4 standard errors of the AUC)."""
+    error = ((scores.n_in + scores.n_out + 1) / (12 * scores.n_in * scores.n_out)) ** 0.5
+    return auc(scores) < 0.5 - 4 * error
+
+
+def _direction_hint(scores: Scores, table: ScoreTable) -> tuple[str, ...]:
+    if not reversed_scores(scores):
+        return ()
+    mend = "Leave out" if table.lower_is_member else "If these scores are losses, add"
+    return (f"Members rank below the others (AUC {auc(scores):.3f}). {mend} --lower-is-member.",)

@@ -1,0 +1,67 @@
+"""Which attacks fit which runs, and why the others do not."""
+
+import difflib
+from collections.abc import Iterable
+
+from semi_cli.artifacts.record import RunRecord
+from semi_cli.attacks.table import ATTACKS, Signal
+from semi_cli.errors import InputError
+
+MIN_SHADOWS = 20
+
+
+def names(given: Iterable[str] | str, known: Iterable[str], what: str) -> list[str]:
+    """Return distinct names in lower case, from repeated or comma-separated values. `all` is kept."""
+    choices = [*known, "all"]
+    values = [given] if isinstance(given, str) else given
+    found = list(dict.fromkeys(part.strip().lower() for value in values for part in value.split(",")))
+    for name in found:
+        if name not in choices:
+            nearest = difflib.get_close_matches(name, choices, n=1, cutoff=0)[0]
+            raise InputError(
+                f"Unknown {what} {name!r}. Did you mean {nearest}? Choose from {', '.join(choices)}."
+            )
+    return found
+
+
+def fitting_attacks(record: RunRecord) -> list[str]:
+    """Return the attacks that fit a run, the strongest first."""
+    return [name for name in ATTACKS if misfit(name, record) is None]
+
+
+def misfit(name: str, record: RunRecord) -> str | None:
+    """Return why an attack does not fit a run, or None if it does."""
+    attack, one_run = ATTACKS[name], record.mode == "one-run"
+    on_means = attack.signal in (Signal.MEANS, Signal.FINAL)
+    reasons = [
+        (
+            record.observes == "means" and not on_means,
+            "this run is of the mean mechanism, which has no model",
+        ),
+        (
+            record.observes != "means" and on_means and not (one_run and attack.signal is Signal.FINAL),
+            "it attacks the mean mechanism",
+        ),
+        (
+            record.observes == "losses" and attack.signal is not Signal.LOSSES,
+            "it needs the weights, and this run holds only losses",
+        ),
+        (attack.needs_phase and not record.phase_known, "it needs the canary's phase, which was not given"),
+        (
+            record.mode == "isolated" and not (attack.needs_phase or attack.needs_shadows),
+            "it searches all phases, and isolated mode trains only one; use game.mode: full",
+        ),
+        (
+            one_run and attack.signal is Signal.GRADIENTS and not attack.needs_phase,
+            "in one-run mode each canary is scored on its own phase",
+        ),
+        (
+            attack.signal is Signal.LOSSES and record.config.get("canary", {}).get("kind") == "gradient",
+            "a gradient canary has no loss",
+        ),
+        (
+            attack.needs_shadows and record.calibration_rounds < MIN_SHADOWS,
+            f"it needs at least {MIN_SHADOWS} calibration rounds as shadow models",
+        ),
+    ]
+    return next((reason for applies, reason in reasons if applies), None)

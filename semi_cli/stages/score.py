@@ -1,0 +1,191 @@
+"""The `score` stage: one score for each round and attack."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from semi_cli.artifacts.record import RunRecord
+from semi_cli.artifacts.run_folder import DEFAULT_RUN, RunFolder
+from semi_cli.attacks.losses import Array, Shadows, drops
+from semi_cli.attacks.mean import final_log_ratio, phase_log_ratios
+from semi_cli.attacks.table import ATTACKS, Attack, Signal, View
+from semi_cli.bounds.metrics import auc, separation
+from semi_cli.bounds.scores import Scores
+from semi_cli.config.loading import LOCATIONS, load_config
+from semi_cli.data.synthetic import gaussian_batches
+from semi_cli.errors import InputError, SemiError
+from semi_cli.game.rounds import Role
+from semi_cli.progress import Progress, silent
+from semi_cli.stages.fit import fitting_attacks, misfit, names
+
+if TYPE_CHECKING:
+    from semi_cli.stages.signals import WeightSignals
+
+_log = logging.getLogger(__name__)
+
+_FOLDS = 5
+
+
+@dataclass(frozen=True)
+class Scored:
+    attack: str
+    path: Path
+    n_in: int
+    n_out: int
+    auc: float | None
+    separation: float | None
+    """The mean shift of the score over its standard deviation."""
+
+
+def score(
+    run: Path | str = DEFAULT_RUN,
+    attacks: Iterable[str] | str = (),
+    *,
+    layers: Iterable[str] = (),
+    device: str = "auto",
+    locations: Iterable[str] = (),
+    progress: Progress = silent,
+) -> list[Scored]:
+    """Score a finished run, by default with the strongest attack that fits it; `all` means all that fit.
+
+    `layers` limits the white-box attacks to some parameters. `locations` holds `key=path` items that say
+    where the data or the model's code now lies.
+    """
+    folder, asked, layers = RunFolder(run), names(attacks, ATTACKS, "attack"), tuple(layers)
+    folder.finished_record()
+    with folder.writing():
+        record = folder.finished_record()
+        fitting = fitting_attacks(record)
+        for name in asked:
+            if name != "all" and (reason := misfit(name, record)):
+                raise InputError(f"{name} does not fit this run: {reason}. These fit: {', '.join(fitting)}.")
+        chosen = fitting if "all" in asked else asked or fitting[:1]
+        rounds = _Rounds(
+            folder, record, [ATTACKS[n] for n in chosen], device, layers, tuple(locations), progress
+        )
+        results = []
+        for name in chosen:
+            values = rounds.signal(ATTACKS[name].signal)
+            try:
+                scores = rounds.scores(name, values)
+            except InputError as error:
+                if "all" not in asked:
+                    raise
+                _log.warning("%s is left out. %s", name, error)
+                continue
+            tensors = {"score": scores, "member": rounds.member, "calibration": rounds.calibration}
+            white_box = ATTACKS[name].signal in (Signal.GRADIENTS, Signal.FINAL)
+            facts = {"layers": list(layers) if white_box else []}
+            folder.write_scores(record, name, tensors | rounds.by_phase(ATTACKS[name], values), facts)
+            results.append(_summary(name, folder.scores_path(name), scores, rounds))
+    return results
+
+
+class _Rounds:
+    """The coins of a run, and its signals, each computed at most once."""
+
+    def __init__(
+        self,
+        folder: RunFolder,
+        record: RunRecord,
+        attacks: list[Attack],
+        device: str,
+        layers: tuple[str, ...],
+        locations: tuple[str, ...],
+        progress: Progress,
+    ) -> None:
+        for item in locations:
+            if item.partition("=")[0].strip() not in LOCATIONS:
+                raise InputError(
+                    f"--set {item}: a stored run can only be told where things are: {', '.join(LOCATIONS)}."
+                )
+        self._folder, self._record, self._progress = folder, record, progress
+        self._device, self._layers, self._locations = device, layers, locations
+        self._all_phases = any(a.signal is Signal.GRADIENTS and not a.needs_phase for a in attacks)
+        self._signals: dict[Signal, Array] = {}
+        coins = [
+            (chunk.member, chunk.phases, np.full(len(chunk.member), block.role is Role.CALIBRATION))
+            for block, chunk in folder.chunks(record)
+        ]
+        self.member, self._phases, self.calibration = map(np.concatenate, zip(*coins, strict=True))
+        if record.mode == "isolated":  # its sequence ends with the canary's phase
+            self._phases = self._phases[:, : record.shared_snapshots]
+
+    def signal(self, signal: Signal) -> Array:
+        if signal not in self._signals:
+            self._signals[signal] = self._compute(signal)
+        return self._signals[signal]
+
+    def scores(self, name: str, values: Array) -> Array:
+        """Apply an attack. Shadow rounds are scored by a fit to the other shadow rounds."""
+        attack, phases = ATTACKS[name], self._phases
+        scores = np.empty(len(values))
+        folds = np.where(self.calibration & attack.needs_shadows, np.arange(len(values)) % _FOLDS, -1)
+        for fold in np.unique(folds):
+            rows, known = folds == fold, (folds >= 0) & (folds != fold)
+            with np.errstate(invalid="ignore", over="ignore"):
+                scores[rows] = attack.score(
+                    View(values[rows], phases[rows], Shadows(values[known], self.member[known]))
+                )
+        if np.isnan(scores).any():
+            raise SemiError(
+                f"{name} gives NaN for {np.isnan(scores).sum()} of {len(scores)} scores, so nothing can be "
+                "concluded from it. The model has probably diverged; lower its learning rate."
+            )
+        return scores
+
+    def by_phase(self, attack: Attack, values: Array) -> dict[str, np.ndarray]:
+        """Return the evidence in each phase, where all phases were looked at."""
+        if attack.signal is Signal.LOSSES:
+            with np.errstate(invalid="ignore"):
+                values = drops(values)
+        elif attack.signal is Signal.FINAL or (attack.signal is Signal.GRADIENTS and not self._all_phases):
+            return {}
+        return {"by_phase": values, "phases": self._phases}
+
+    def _compute(self, signal: Signal) -> Array:
+        folder, record = self._folder, self._record
+        if record.observes == "losses":
+            return np.concatenate([chunk.observed for _, chunk in folder.chunks(record)], dtype=np.float64)
+        if record.observes == "means":
+            batches, canary = (
+                gaussian_batches(load_config(record.config)),
+                folder.setup(record, "canary")["x"][0],
+            )
+            return np.concatenate(
+                [
+                    phase_log_ratios(chunk.observed, batches, canary)
+                    if signal is Signal.MEANS
+                    else final_log_ratio(chunk.observed, chunk.phases, batches, canary)[:, None]
+                    for _, chunk in folder.chunks(record)
+                ]
+            )
+        if signal is Signal.GRADIENTS:
+            values = self._weights.gradients(self._phases | self._all_phases)
+        else:
+            values = self._weights.losses() if signal is Signal.LOSSES else self._weights.final()
+        if not np.isfinite(values).all():
+            raise SemiError(
+                "The model's losses or gradients are not finite: it has diverged. Lower its learning rate."
+            )
+        return values
+
+    @cached_property
+    def _weights(self) -> "WeightSignals":
+        from semi_cli.stages.signals import WeightSignals
+
+        config = load_config(self._record.config, self._locations)
+        return WeightSignals(self._folder, self._record, config, self._device, self._layers, self._progress)
+
+
+def _summary(name: str, path: Path, values: Array, rounds: _Rounds) -> Scored:
+    n_in, n_out = (int((~rounds.calibration & side).sum()) for side in (rounds.member, ~rounds.member))
+    if not (n_in and n_out):
+        return Scored(name, path, n_in, n_out, None, None)
+    scores = Scores(values, rounds.member, rounds.calibration)
+    return Scored(name, path, n_in, n_out, auc(scores), separation(scores))
