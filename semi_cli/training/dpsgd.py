@@ -85,7 +85,7 @@ def check_rounds(
     """Raise ValueError unless the arguments of `Trainer.train` fit `size` weights and `records` rows."""
     if weights.shape != (len(rows), size) or len(seeds) != len(rows):
         raise ValueError(
-            f"{len(rows)} rounds of {size} weights do not fit {len(seeds)} seeds and the shape {weights.shape}."
+            f"{len(seeds)} seeds and weights {weights.shape} do not fit {len(rows)} rounds of size {size}."
         )
     listed = np.concatenate([np.empty(0, np.int64), *rows])
     if len(listed) and not 0 <= listed.min() <= listed.max() < records:

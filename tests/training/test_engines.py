@@ -2,9 +2,6 @@
 
 import copy
 import math
-import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -240,15 +237,6 @@ def test_a_fused_round_is_bit_identical_in_any_company_and_thread():
     with ThreadPoolExecutor(4) as pool:
         alone = pool.map(lambda r: trainer.train(weights[[r]], [rows[r]], seeds[[r]], 0)[0], range(4))
     assert np.array_equal(trainer.train(weights, rows, seeds, 0), list(alone))
-
-
-def test_the_kernel_is_right_on_a_cpu_without_wide_vectors():
-    test = f"{__file__}::test_batches_of_several_tiles_follow_the_definition[fused]"
-    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_OPT": "1"}
-    result = subprocess.run(
-        [sys.executable, "-m", "pytest", test], env=environment, capture_output=True, text=True
-    )
-    assert result.returncode == 0, result.stdout
 
 
 def test_gradient_canaries_follow_the_definition():

@@ -18,14 +18,14 @@ from semi_cli.training.fused.products import LANES, accumulate, project
 def add_tile(
     table: Table, stack: Stack, work: Workspace, start: int, end: int, is_pixels: bool, max_grad_norm: float
 ) -> None:
-    """Add the first TILE of `work.records[start:end]`, which are all stored as pixels or all as floats."""
+    """Add the first TILE of `work.chosen[start:end]`, which are all stored as pixels or all as floats."""
     count = min(TILE, end - start)
     slots = work.slots[start:end]
     last = len(stack.units) - 1
     for i in range(count):
-        record = work.records[start + i]
-        work.targets[i] = table.targets[record]
-        work.input_norms[0, i] = table.squared_norms[record]
+        entry = work.entries[work.chosen[start + i]]
+        work.targets[i] = entry["target"]
+        work.input_norms[0, i] = entry["squared_norm"]
         work.gradient_norms[i] = 0
     pixel_scale = float32(1 / PIXEL_LEVELS if is_pixels else 1)
 

@@ -14,6 +14,9 @@ PIXEL_LEVELS = 255
 _CACHE_LINE = 64
 _ENCODING_VALUES = 2**16  # table entries that are examined at a time
 
+# A record's `slot` is its row in `Table.pixels`, or the bitwise complement of its row in `Table.floats`.
+_ENTRY = np.dtype([("slot", np.int32), ("target", np.float32), ("squared_norm", np.float64)], align=True)
+
 
 class Table(NamedTuple):
     """The records. A row whose values are all exactly float32(k) / 255 is kept as its bytes k.
@@ -23,10 +26,7 @@ class Table(NamedTuple):
 
     pixels: NDArray[np.uint8]
     floats: NDArray[np.float32]  # the other rows
-    is_pixels: NDArray[np.bool_]
-    slots: NDArray[np.int64]  # where each record is, in `pixels` or in `floats`
-    squared_norms: NDArray[np.float64]
-    targets: NDArray[np.float32]
+    entries: NDArray[np.void]  # [record]
 
 
 class Stack(NamedTuple):
@@ -60,9 +60,10 @@ class Workspace(NamedTuple):
     totals: NDArray[np.float32]  # [record]: the softmax's denominator
     clip_factors: NDArray[np.float32]  # [record]
     noise: NDArray[np.float32]
-    positions: NDArray[np.int64]  # the batch, as positions in the round's rows
-    records: NDArray[np.int64]  # the batch's records of one storage type
-    slots: NDArray[np.int64]  # and where they are stored
+    entries: NDArray[np.void]  # the round's records, side by side for the cache's sake
+    positions: NDArray[np.int64]  # the batch, as positions in `entries`
+    chosen: NDArray[np.int64]  # those of `positions` that have one storage type
+    slots: NDArray[np.int64]  # and their rows in that storage
     in_order: NDArray[np.int64]  # 0, 1, 2, ...
 
 
@@ -71,7 +72,7 @@ def build_table(x: NDArray[np.float32], y: NDArray) -> Table:
     count, width = x.shape
     pixels = _aligned_zeros((count, _round_up(width, LANES)), np.uint8)
     is_pixels = np.empty(count, np.bool_)
-    squared_norms = np.empty(count, np.float64)
+    entries = np.empty(count, _ENTRY)
     stride = max(1, _ENCODING_VALUES // width)
     for start in range(0, count, stride):
         part = slice(start, start + stride)
@@ -79,16 +80,14 @@ def build_table(x: NDArray[np.float32], y: NDArray) -> Table:
             codes = (x[part] * np.float32(PIXEL_LEVELS) + np.float32(0.5)).astype(np.uint8)
         pixels[part, :width] = codes
         is_pixels[part] = (codes / np.float32(PIXEL_LEVELS) == x[part]).all(axis=1)
-        squared_norms[part] = np.einsum("ij,ij->i", x[part], x[part], dtype=np.float64)
+        entries["squared_norm"][part] = np.einsum("ij,ij->i", x[part], x[part], dtype=np.float64)
     others = np.flatnonzero(~is_pixels)
     floats = _aligned_zeros((len(others), pixels.shape[1]), np.float32)
     floats[:, :width] = x[others]
-    slots = np.arange(count, dtype=np.int64)
-    slots[others] = np.arange(len(others))
-    targets = np.array(y, np.float32).reshape(count)
-    return Table(
-        pixels if is_pixels.any() else pixels[:0].copy(), floats, is_pixels, slots, squared_norms, targets
-    )
+    entries["slot"] = np.arange(count)
+    entries["slot"][others] = ~np.arange(len(others))
+    entries["target"] = np.reshape(y, count)
+    return Table(pixels if is_pixels.any() else pixels[:0].copy(), floats, entries)
 
 
 def build_stack(widths: tuple[int, ...], bias: bool, regression: bool) -> Stack:
@@ -120,8 +119,9 @@ def build_workspace(stack: Stack, records: int) -> Workspace:
         totals=_aligned_zeros((TILE,)),
         clip_factors=_aligned_zeros((TILE,)),
         noise=noise_buffer(int(stack.offsets[-1])),
+        entries=np.empty(records, _ENTRY),
         positions=np.empty(records, np.int64),
-        records=np.empty(records, np.int64),
+        chosen=np.empty(records, np.int64),
         slots=np.empty(records, np.int64),
         in_order=np.arange(max(TILE, units), dtype=np.int64),
     )

@@ -44,7 +44,9 @@ class FusedTrainer:
         phase: int,
     ) -> NDArray[float32]:
         """See `Trainer.train`."""
-        check_rounds(weights, rows, seeds, size=int(self._stack.offsets[-1]), records=len(self._table.slots))
+        check_rounds(
+            weights, rows, seeds, size=int(self._stack.offsets[-1]), records=len(self._table.entries)
+        )
         trained = np.array(weights, float32, order="C")
         lengths = [len(round_rows) for round_rows in rows]
         schedule = self._schedule
@@ -82,21 +84,32 @@ def _train_rounds(
 ) -> None:
     """Train each round's `weights` in place. Round r has the records rows[starts[r] : starts[r + 1]]."""
     for r in range(len(seeds)):
+        records = starts[r + 1] - starts[r]
+        for i in range(records):
+            work.entries[i] = table.entries[rows[starts[r] + i]]
         for step in range(steps):
             _begin_step(weights[r], stack, work)
-            sampled = fill_batch(seeds[r], step, starts[r + 1] - starts[r], sample_rate, work.positions)
+            sampled = fill_batch(seeds[r], step, records, sample_rate, work.positions)
             for is_pixels in (True, False):
-                count = 0
-                for i in range(sampled):
-                    record = rows[starts[r] + work.positions[i]]
-                    if table.is_pixels[record] == is_pixels:
-                        work.records[count], work.slots[count] = record, table.slots[record]
-                        count += 1
+                count = _choose(work, sampled, is_pixels)
                 for start in range(0, count, TILE):
                     add_tile(table, stack, work, start, count, is_pixels, max_grad_norm)
             if noise_std:
                 fill_noise(seeds[r], step, work.noise)
             _end_step(weights[r], stack, work, noise_std, step_size)
+
+
+@subroutine
+def _choose(work: Workspace, sampled: int, is_pixels: bool) -> int:
+    """List the sampled records that have one storage type, and return their number."""
+    count = 0
+    for i in range(sampled):
+        position = work.positions[i]
+        slot = work.entries[position]["slot"]
+        if (slot >= 0) == is_pixels:
+            work.chosen[count], work.slots[count] = position, slot if is_pixels else ~slot
+            count += 1
+    return count
 
 
 @subroutine

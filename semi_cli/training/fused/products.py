@@ -38,7 +38,6 @@ _PREFETCH_ROWS = 2 * DEPTH
 
 _INT = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_Offset = ir.Value | int
 
 
 class _Emitter:
@@ -54,7 +53,7 @@ class _Emitter:
     def plus(self, index: ir.Value, constant: int) -> ir.Value:
         return self.builder.add(index, index.type(constant))
 
-    def advance(self, pointer: ir.Value, *offsets: _Offset) -> ir.Value:
+    def advance(self, pointer: ir.Value, *offsets: ir.Value | int) -> ir.Value:
         for offset in offsets:
             pointer = self.builder.gep(pointer, [_INT(offset) if isinstance(offset, int) else offset])
         return pointer
@@ -207,7 +206,7 @@ def project(
     """
     for unit in range(0, units, UNITS):
         for first in range(0, count, DEPTH):
-            _project_block(table, rows, weights, out, first, unit, width)
+            _project_block(table, rows, weights, out, first, unit, width)  # type: ignore[call-arg]
 
 
 @subroutine
