@@ -4,6 +4,7 @@ Both need only that rounds are independent and alike (Michel, Basu and Kaufmann,
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,8 @@ from scipy.special import betaincinv
 from semi_cli.bounds.metrics import roc
 from semi_cli.bounds.scores import Floats, Scores
 from semi_cli.bounds.settings import Settings
+
+FromRates = Callable[[Floats, Floats, int, int, Settings], float]  # (FPR, FNR, n_in, n_out, settings) to ε
 
 CENTILES = np.arange(1, 100) / 100
 _CALIBRATION_SHARE = 0.05
@@ -74,6 +77,11 @@ def dkw_from_rates(fpr: Floats, fnr: Floats, n_in: int, n_out: int, settings: Se
     """`dkw` for the error rates that were seen at any number of thresholds."""
     width = math.sqrt(math.log(2 / settings.significance) / 2)
     return _epsilon(fpr + width / math.sqrt(n_out), fnr + width / math.sqrt(n_in), settings.delta)
+
+
+def ceiling(from_rates: FromRates, n_in: int, n_out: int, settings: Settings) -> float:
+    """The bound from a threshold that makes no error."""
+    return from_rates(np.zeros(1), np.zeros(1), n_in, n_out, settings)
 
 
 def _epsilon(fpr: Floats, fnr: Floats, delta: float) -> float:

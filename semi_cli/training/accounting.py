@@ -6,13 +6,15 @@ from functools import lru_cache
 import numpy as np
 
 from semi_cli.adjacency import Adjacency
+from semi_cli.bounds.curves import MIN_DELTA, last_true
+from semi_cli.bounds.privacy_loss import step_range
 from semi_cli.bounds.settings import Sampling
 from semi_cli.errors import InputError, SemiError
 
 MIN_NOISE = 0.01
 MAX_NOISE = 1e7
-MIN_DELTA = 1e-12
 _MAX_INTERVAL = 100.0  # the accountant exponentiates its grid spacing
+_OVERFLOW = 800.0  # the accountant's own search for ε overflows a little below this
 _TOLERANCE = 2e-6  # of the calibrated noise, relative
 
 
@@ -88,12 +90,14 @@ def _interval(noise: float, sampling: Sampling) -> float:
     Every spacing gives an upper bound on ε. A fixed one is loose for tiny ε and takes gigabytes for huge ε.
     """
     q, steps = sampling.sample_rate, sampling.steps
-    shift = (2 if sampling.adjacency == Adjacency.REPLACE else 1) / noise
-    reach = shift * (shift / 2 + 10)
-    one_step = float(np.logaddexp(math.log1p(-q) if q < 1 else -math.inf, math.log(q) + reach))
-    variance = min(q**2 * math.expm1(min(shift**2, 700)), q * shift**2 * (1 + shift**2 / 4))
-    all_steps = steps * min(variance, q * shift**2) / 2 + 20 * math.sqrt(steps * variance)
-    return max(math.sqrt(variance) / 200, one_step / 5_000, all_steps / 300_000, 1e-9)
+    low, high = step_range(noise, sampling)
+    shift = 1 / noise**2
+    variance = min(q**2 * math.expm1(min(shift, 700)), q * shift * (1 + shift / 4))
+    mean = min(variance, q * shift) / 2
+    if sampling.adjacency == Adjacency.REPLACE:
+        mean, variance = 4 * mean, 4 * variance
+    all_steps = steps * mean + 20 * math.sqrt(steps * variance)
+    return max(math.sqrt(variance) / 200, (high - low) / 10_000, all_steps / 100_000, 1e-9)
 
 
 @lru_cache(maxsize=256)
@@ -108,6 +112,8 @@ def _account(noise: float, sampling: Sampling, delta: float) -> float:
     step = dp_accounting.PoissonSampledDpEvent(sampling.sample_rate, dp_accounting.GaussianDpEvent(noise))
     with np.errstate(over="ignore", divide="ignore"):
         epsilon = float(accountant.compose(step, int(sampling.steps)).get_epsilon(delta))
+    if epsilon == math.inf and accountant.get_delta(_OVERFLOW) <= delta:
+        return -last_true(lambda x: accountant.get_delta(-x) <= delta, -_OVERFLOW, 0.0, 1e-4)
     if not math.isfinite(epsilon):
         raise SemiError(
             f"The accountant found no finite ε for noise multiplier {noise:g} at delta {delta:g}. "

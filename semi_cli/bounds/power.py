@@ -1,0 +1,113 @@
+"""What an audit can detect: the noise deficit that it would catch, and the rounds that a deficit needs.
+
+A deficit d means that the trainer adds (1 − d) times the noise that its claimed ε needs. The mechanism is
+DP-SGD with `settings.sampling`, else the Gaussian mechanism. The figures are approximate.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from semi_cli.bounds.curves import check_claim, family_of, last_true, noise_for
+from semi_cli.bounds.forecast import Audit
+from semi_cli.bounds.methods import ceiling, method_named
+from semi_cli.bounds.rank import RankTest
+from semi_cli.bounds.scores import Scores
+from semi_cli.bounds.settings import Settings
+from semi_cli.errors import InputError
+
+MAX_ROUNDS = 10_000_000
+
+
+def detectable_deficit(
+    method: str, n_in: int, n_out: int, epsilon: float, settings: Settings, power: float = 0.8
+) -> float | None:
+    """The smallest deficit that an ideal attack would catch with chance `power`.
+
+    None if it would not catch even a trainer with no noise. That can happen under a high ceiling: a record
+    that is seldom sampled stays hidden in most rounds.
+    """
+    _check(epsilon, power)
+    if ceiling(method, n_in, n_out, settings) <= epsilon:
+        return None
+    entry, family = method_named(method, settings), family_of(settings)
+    audit = Audit(n_in, n_out, epsilon, settings, power)
+    needed, least = noise_for(family, epsilon, settings.delta), family.noise_range[0]
+
+    def caught(share: float) -> bool:
+        return entry.catches(family.curve(share * needed), audit)
+
+    return 1 - last_true(caught, least / needed, 1.0, 5e-4) if caught(least / needed) else None
+
+
+def observed_deficit(
+    method: str, scores: Scores, epsilon: float, settings: Settings, power: float = 0.8
+) -> float | None:
+    """`detectable_deficit` for the attack as it was measured.
+
+    The scores look like an ideal attack at some noise level. Variance beyond the claim's noise is taken to be
+    the attack's own, which stays when the trainer's noise shrinks. None if that alone would hide any deficit.
+    """
+    scores = method_named(method, settings).prepare(scores, settings)
+    ideal = detectable_deficit(method, scores.n_in, scores.n_out, epsilon, settings, power)
+    if ideal is None or scores.constant:
+        return None
+    needed = noise_for(family_of(settings), epsilon, settings.delta)
+    own_variance = max(0.0, (_apparent_noise(scores, settings) / needed) ** 2 - 1)
+    left = (1 - ideal) ** 2 - own_variance
+    return 1 - math.sqrt(left) if left >= 0 else None
+
+
+def rounds_needed(
+    method: str, deficit: float, epsilon: float, settings: Settings, power: float = 0.8
+) -> int | None:
+    """The audit rounds (canaries, for one-run methods) at which an ideal attack catches `deficit`.
+
+    The classes are taken to be equal. For a deficit of 1 it is the fewest whose ceiling exceeds `epsilon`.
+    None above 10 million.
+    """
+    _check(epsilon, power)
+    if not 0 < deficit <= 1:
+        raise InputError(f"The noise deficit is {deficit}. Give a share above 0 and at most 1, such as 0.1.")
+    if ceiling(method, MAX_ROUNDS // 2, MAX_ROUNDS // 2, settings) <= epsilon:
+        return None
+    if deficit == 1:
+        return 2 * _fewest(lambda n: ceiling(method, n, n, settings) > epsilon, 0.0)
+    entry, family = method_named(method, settings), family_of(settings)
+    noise = (1 - deficit) * noise_for(family, epsilon, settings.delta)
+    curve = family.curve(max(noise, family.noise_range[0]))
+
+    def caught(n: int) -> bool:
+        return entry.catches(curve, Audit(n, n, epsilon, settings, power))
+
+    each = _fewest(caught, 0.02)
+    return 2 * each if each < MAX_ROUNDS // 2 or caught(each) else None
+
+
+def _fewest(enough: Callable[[int], bool], tolerance: float) -> int:
+    """The least count per class that is enough, rounded up by at most the share `tolerance`."""
+    low, high = 0, MAX_ROUNDS // 2
+    while high - low > max(1, tolerance * low):
+        middle = max(low + 1, math.isqrt(max(low, 1) * high))
+        low, high = (low, middle) if enough(middle) else (middle, high)
+    return high
+
+
+def _apparent_noise(scores: Scores, settings: Settings) -> float:
+    """The noise at which an ideal attack's mean rank statistic is the one observed."""
+    family = family_of(settings)
+    test = RankTest(family, scores.n_in, scores.n_out, settings)
+    observed = test.statistic(scores)
+
+    def stronger(log_noise: float) -> bool:
+        return bool(np.mean(test.simulate(family.curve(math.exp(log_noise)), 400)) > observed)
+
+    low, high = map(math.log, family.noise_range)
+    return math.exp(last_true(stronger, low, high, 1e-3))
+
+
+def _check(epsilon: float, power: float) -> None:
+    check_claim(epsilon)
+    if not 0 < power < 1:
+        raise InputError(f"power is {power}. Give a number between 0 and 1, such as 0.8.")
