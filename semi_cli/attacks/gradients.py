@@ -35,9 +35,9 @@ class Gradients:
         self.sample_limit = _SAMPLE_ELEMENTS // self.size
         if self.sample_limit < _MIN_SAMPLE:
             raise InputError(
-                f"The white-box attack takes at most {_SAMPLE_ELEMENTS // _MIN_SAMPLE:,} parameters, and this "
-                f"one would have {self.size:,}. Freeze some, name fewer with `semi score --layers`, or use a "
-                "black-box attack."
+                f"The white-box attack takes at most {_SAMPLE_ELEMENTS // _MIN_SAMPLE:,} parameters, and "
+                f"this one would have {self.size:,}. Freeze some, name fewer with `semi score --layers`, "
+                "or use a black-box attack."
             )
 
     def tensor(self, array: NDArray[np.generic]) -> Tensor:

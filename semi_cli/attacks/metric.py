@@ -1,5 +1,7 @@
 """V⁻¹ for V = a·Σ + b·I, where Σ is the covariance of a sample of gradients."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
@@ -29,7 +31,7 @@ class Covariance:
                 "The reference gradients are not finite: the model has diverged. Lower training.lr."
             )
         self._tall = count > size
-        self._rows = gradients.astype(np.float64) if self._tall else gradients
+        self._rows: NDArray[Any] = gradients.astype(np.float64) if self._tall else gradients
         self._rows -= self._rows.mean(axis=0, dtype=np.float64).astype(self._rows.dtype)
         self._rows /= (count - 1) ** 0.5
         self._gram = self._rows.T @ self._rows if self._tall else self._rows @ self._rows.T

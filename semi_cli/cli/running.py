@@ -196,7 +196,8 @@ def accounting_facts(terms: "Accounting") -> dict[str, str]:
         facts["Noise multiplier"] = f"{terms.noise_multiplier:.4f}"
     if terms.sampling is not None:
         facts["Each phase"] = (
-            f"{terms.steps:,} steps at sample rate {terms.sample_rate:.4g} of {terms.records_per_phase:,} records"
+            f"{terms.steps:,} steps at sample rate {terms.sample_rate:.4g} "
+            f"of {terms.records_per_phase:,} records"
         )
     return facts
 

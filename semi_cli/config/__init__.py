@@ -1,1 +1,1 @@
-"""Frozen, validated settings. They hold all that affects an audit's result, and nothing that affects only speed."""
+"""Frozen, validated settings. They hold what affects an audit's result, not what affects only speed."""

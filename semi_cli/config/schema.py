@@ -109,7 +109,7 @@ class Trainer(Section):
     command: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
     folder: Path | None = None
     timeout: Positive = 600.0
-    options: dict[str, JsonValue] = {}
+    options: dict[str, JsonValue] = Field(default_factory=dict)
 
     @field_validator("command", mode="before")
     @classmethod
@@ -141,7 +141,7 @@ class Config(Section):
     def _dependent_defaults(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
-        tree = {name: {} for name in cls.model_fields} | {
+        tree: dict[str, Any] = {name: {} for name in cls.model_fields} | {
             name: _given_keys(section) for name, section in given.items()
         }
         if not all(isinstance(tree[name], dict) for name in cls.model_fields):
@@ -215,7 +215,8 @@ class Config(Section):
             ),
             (
                 mode == "isolated" and (len(phases) > 1 or canary.phase == "random"),
-                "game.mode: isolated trains one phase, so canary.phase must be one number. Use game.mode: full.",
+                "game.mode: isolated trains one phase, so canary.phase must be one number. "
+                "Use game.mode: full.",
             ),
             (
                 mode == "one-run" and canary.insertion == "replace",

@@ -61,7 +61,7 @@ class MeanGame:
         return Chunk(running_means(records), member, phases)
 
     def _draw(self, role: Role, index: int) -> Array:
-        """Return a round's standard normal records: fresh ones, or draws from a small base with replacement."""
+        """Return a round's standard normal records: fresh, or drawn from a base with replacement."""
         rng, base = generator(self.config.game.seed, Stream.DEAL, role, index), self.config.data.base_records
         white = rng.standard_normal((base or self._records, len(self.canary)))
         return white[rng.integers(base, size=self._records)] if base else white

@@ -90,8 +90,8 @@ class SgdGame:
                 raise type(error)(f"In {block.label()}, phase {phase}: {error}") from error
             if not (finite := np.isfinite(weights).all(axis=1)).all():
                 raise SemiError(
-                    f"In {block.label(int(finite.argmin()))}, phase {phase}: the weights are NaN or infinite. "
-                    "The training diverged; lower training.lr."
+                    f"In {block.label(int(finite.argmin()))}, phase {phase}: the weights are NaN or "
+                    "infinite. The training diverged; lower training.lr."
                 )
             snapshots[:, slot] = weights
             tick(len(block) / len(self.phases))

@@ -87,8 +87,8 @@ def records_per_phase(config: Config, workload: Workload) -> int:
     records = config.data.records_per_phase or max(1, available // phases)
     if records * phases > available:
         raise InputError(
-            f"{phases} phases of {records} records need {records * phases}, but only {available} are left for "
-            "training. Lower training.phases, data.records_per_phase or data.held_out."
+            f"{phases} phases of {records} records need {records * phases}, but only {available} are left "
+            "for training. Lower training.phases, data.records_per_phase or data.held_out."
         )
     return records
 

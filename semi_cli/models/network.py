@@ -64,7 +64,7 @@ class Network:
         return {name: part.reshape((*weights.shape[:-1], *shape)) for (name, shape), part in parts}
 
     def outputs(self, weights: Tensor, x: Tensor) -> Tensor:
-        """Return the outputs [n, classes] of one weight vector on n records, or [R, n, classes] of R vectors."""
+        """Return the outputs on n records: [n, classes] for one weight vector, [R, n, classes] for R."""
         forward = self._forward(weights)
         if weights.ndim == 1:
             return forward(weights, x)

@@ -8,7 +8,7 @@ from semi_cli.files.printable import printable
 
 
 def junit(verdict: str, reason: str, facts: Mapping[str, str], notes: Sequence[str]) -> str:
-    """Return one test case. A violation is a failure; an inconclusive audit is an error, so it is never green."""
+    """Return one test case. A violation is a failure, and an inconclusive audit an error: never green."""
     element = {"violation": "failure", "inconclusive": "error"}.get(verdict)
     counts = {
         "tests": "1",

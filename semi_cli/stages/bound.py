@@ -44,7 +44,7 @@ def bound(
     confidence: float = DEFAULT_CONFIDENCE,
     seed: int = 0,
 ) -> Bounds:
-    """Bound ε for each scored attack of a run, or for a `ScoreTable`. A run keeps the result in `bounds.json`.
+    """Bound ε for each scored attack of a run, or for a `ScoreTable`. A run keeps it in `bounds.json`.
 
     The default method is `cp`, or `one-run` for a one-run game. `seed` breaks ties and drives simulations.
     """

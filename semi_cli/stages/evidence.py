@@ -1,4 +1,4 @@
-"""The scores that `bound` and `gate` work on, from a run or from a table, with the terms that apply to them."""
+"""The scores that `bound` and `gate` work on, from a run or a table, with the terms that apply to them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ DEFAULT_CONFIDENCE = 0.98
 
 @dataclass(frozen=True)
 class ScoreTable:
-    """Scores that were made elsewhere: a file with the columns `score`, `member` and optionally `calibration`."""
+    """Scores made elsewhere: a file with the columns `score`, `member` and optionally `calibration`."""
 
     path: Path | str
     lower_is_member: bool = False
@@ -59,7 +59,7 @@ class Evidence:
 def load_evidence(
     source: Source = DEFAULT_RUN, attacks: Iterable[str] | str = (), one: bool = False
 ) -> Evidence:
-    """Read the named attacks' scores; with none named, all that were scored, or only the strongest if `one`."""
+    """Read the named attacks' scores; by default all that were scored, or only the strongest if `one`."""
     if isinstance(source, ScoreTable):
         if attacks:
             raise InputError("--attack names an attack of a run. Leave it out with --scores.")
@@ -77,9 +77,8 @@ def load_evidence(
         if reason := misfit(name, record):
             raise InputError(f"{name} does not fit this run: {reason}.")
         sealed = folder.read_scores(name)
-        found[name] = Scores(
-            *(sealed.tensors[k] for k in ("score", "member", "calibration")), record.mode == "one-run"
-        )
+        score, member, calibration = (sealed.tensors[key] for key in ("score", "member", "calibration"))
+        found[name] = Scores(score, member, calibration, record.mode == "one-run")
         if layers := sealed.facts["layers"]:
             notes[f"{name} scored only these layers: {', '.join(layers)}."] = None
     folder.check_rounds(record, min(chosen, key=lambda name: folder.scores_path(name).stat().st_mtime_ns))

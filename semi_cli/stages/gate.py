@@ -144,8 +144,8 @@ def _claim(evidence: Evidence, epsilon: float | None, delta: float) -> float:
     if (claim := terms.claim_at(delta)) is None:
         raise InputError(
             f"The run claims ε = {terms.epsilon_declared:g} at δ = {terms.delta:g} for one record under "
-            f"{terms.declared_adjacency}. With no DP-SGD accounting, that gives no claim for this game and δ. "
-            "Give one with --epsilon."
+            f"{terms.declared_adjacency}. With no DP-SGD accounting, that gives no claim for this game and "
+            "δ. Give one with --epsilon."
         )
     return claim
 
@@ -161,8 +161,9 @@ def _misdeclared(evidence: Evidence, epsilon: float | None, delta: float) -> str
     if not overspent(spent, claim):
         return ""
     return (
-        f"The declared noise multiplier {terms.noise_multiplier:.4g}, sample rate {terms.sample_rate:.4g} and "
-        f"{terms.steps} steps already account to ε = {spent:.4g} ({adjacency}), above the claimed {claim:.4g}."
+        f"The declared noise multiplier {terms.noise_multiplier:.4g}, sample rate {terms.sample_rate:.4g} "
+        f"and {terms.steps} steps already account to ε = {spent:.4g} ({adjacency}), "
+        f"above the claimed {claim:.4g}."
     )
 
 
@@ -195,8 +196,8 @@ def _blind(row: AttackBound, evidence: Evidence, claim: float, settings: Setting
         )
     if reversed_scores(scores):
         return (
-            f"Members rank below the others (AUC {row.auc:.3f}), so the scores leak in the direction that was "
-            "not tested. Check the membership labels and the order of the snapshots, or --lower-is-member."
+            f"Members rank below the others (AUC {row.auc:.3f}), so the scores leak in the direction that "
+            "was not tested. Check the membership labels and the snapshots' order, or --lower-is-member."
         )
     return ""
 
@@ -227,8 +228,8 @@ def _explain_pass(verdict: Verdict, evidence: Evidence, claim: float, settings: 
         )
         reach = f"As measured, this attack is too weak to be sure of catching even missing noise; {best}."
     reason = (
-        f"No violation found: the audit shows ε ≥ {verdict.epsilon_lower:.2f}, {verdict.tightness or 0:.0%} of the "
-        f"claimed {claim:.4g}. {reach} A pass is no proof of privacy."
+        f"No violation found: the audit shows ε ≥ {verdict.epsilon_lower:.2f}, "
+        f"{verdict.tightness or 0:.0%} of the claimed {claim:.4g}. {reach} A pass is no proof of privacy."
     )
     return replace(verdict, reason=reason, noise_deficit_caught=caught, noise_deficit_caught_ideal=ideal)
 

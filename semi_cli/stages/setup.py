@@ -150,8 +150,8 @@ def game_notes(config: Config) -> tuple[str, ...]:
     notes = []
     if config.game.mode == "isolated":
         notes.append(
-            f"Isolated mode: the bound is on phase {config.canary_phases[0]} alone, from one fixed start and one "
-            "fixed deal. The same claim covers that phase."
+            f"Isolated mode: the bound is on phase {config.canary_phases[0]} alone, from one fixed start "
+            "and one fixed deal. The same claim covers that phase."
         )
     if config.insertions > 1:
         notes.append(
