@@ -51,6 +51,10 @@ class RunRecord(BaseModel):
     imported: bool = False
     mode: Literal["full", "isolated", "one-run"]
     phase_known: bool = True
+    membership_known: bool = True
+    """False for a single imported sequence, which has no canary and no coin."""
+    unstated: tuple[str, ...] = ()
+    """The config keys that the white-box attacks need, and that an import did not give."""
     rounds: int = Field(ge=1)
     calibration_rounds: int = Field(ge=0)
     chunk_rounds: int = Field(ge=1)

@@ -79,6 +79,13 @@ class RunFolder:
         self.write_record(record)
         return record
 
+    def adopt(self, staged: "RunFolder") -> None:
+        """Move a finished run on the same disk into this folder, in place of any that is there."""
+        self._remove((*_DERIVED, "run.json", "rounds/*.safetensors", *_SETUP))
+        (self.path / "rounds").mkdir(exist_ok=True)
+        for path in (*staged.path.rglob("*.safetensors"), staged._record_path):
+            path.replace(self.path / path.relative_to(staged.path))
+
     def write_record(self, record: RunRecord) -> None:
         """Write `run.json`, and remove all that was derived from the earlier one."""
         self._remove(_DERIVED)

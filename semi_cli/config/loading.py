@@ -30,6 +30,11 @@ def load_config(source: ConfigSource = None, overrides: Iterable[str] = ()) -> C
     Paths in a file are relative to that file. Paths in an override are relative to the working folder, or
     to the file if nothing is found there.
     """
+    return validate(*stated_tree(source, overrides))
+
+
+def stated_tree(source: ConfigSource, overrides: Iterable[str] = ()) -> tuple[dict[str, Any], str]:
+    """Return only what the source and the overrides say, with no defaults, and the source's name."""
     name, folder = "the config", Path.cwd()
     if isinstance(source, str | Path):
         name, folder = str(source), Path(source).absolute().parent
@@ -42,6 +47,11 @@ def load_config(source: ConfigSource = None, overrides: Iterable[str] = ()) -> C
         tree = {}
     if not isinstance(tree, dict):
         raise InputError(f"{name}: expected sections such as `training: {{phases: 5}}`, one to a line.")
+    return override_tree(tree, folder, overrides), name
+
+
+def override_tree(tree: dict[str, Any], folder: Path, overrides: Iterable[str]) -> dict[str, Any]:
+    """Make the locations in a tree from `folder` absolute and apply the overrides, in place."""
     for key in LOCATIONS:
         _anchor(tree, key, [folder])
     for override in overrides:
@@ -49,6 +59,11 @@ def load_config(source: ConfigSource = None, overrides: Iterable[str] = ()) -> C
     trainer = tree.get("trainer")
     if isinstance(trainer, dict) and trainer.get("command") and not trainer.get("folder"):
         trainer["folder"] = str(folder)
+    return tree
+
+
+def validate(tree: Mapping[str, Any], name: str) -> Config:
+    """Check a tree, and fill in the defaults. Messages begin with `name`."""
     try:
         return Config.model_validate(tree)
     except ValidationError as error:

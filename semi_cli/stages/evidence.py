@@ -12,7 +12,7 @@ from semi_cli.bounds.methods import METHODS, Sampling, Settings, methods_for
 from semi_cli.bounds.metrics import auc
 from semi_cli.bounds.scores import Scores
 from semi_cli.errors import InputError
-from semi_cli.stages.fit import fitting_attacks, misfit, names
+from semi_cli.stages.fit import fitting_attacks, misfit, names, require_membership
 
 DEFAULT_DELTA = 1e-4
 DEFAULT_CONFIDENCE = 0.98
@@ -67,6 +67,7 @@ def load_evidence(
         return Evidence({"scores": scores}, source.sampling, _direction_hint(scores, source))
     folder, asked = RunFolder(source), names(attacks, ATTACKS, "attack")
     record = folder.finished_record()
+    require_membership(record)
     scored = [name for name in ATTACKS if folder.scores_path(name).is_file()]
     chosen = scored if "all" in asked else asked or scored[: 1 if one else None]
     if not chosen:

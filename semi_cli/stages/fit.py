@@ -8,6 +8,19 @@ from semi_cli.attacks.table import ATTACKS, Signal
 from semi_cli.errors import InputError
 
 MIN_SHADOWS = 20
+NO_EPSILON = (
+    "No ε follows from one sequence and a list of candidates: a bound needs canaries that were put in by coin "
+    "flips, and error rates counted against those coins. A record can score high just by being unusual."
+)
+
+
+def require_membership(record: RunRecord) -> None:
+    """Refuse a run that has no coins to count an attack's errors against."""
+    if not record.membership_known:
+        raise InputError(
+            f"This run is a single sequence with no known membership. {NO_EPSILON} Rank records with "
+            "`semi score --candidates FILE`, or use `semi plant` to get a bound from one training run."
+        )
 
 
 def names(given: Iterable[str] | str, known: Iterable[str], what: str) -> list[str]:
@@ -45,6 +58,10 @@ def misfit(name: str, record: RunRecord) -> str | None:
         (
             record.observes == "losses" and attack.signal is not Signal.LOSSES,
             "it needs the weights, and this run holds only losses",
+        ),
+        (
+            bool(record.unstated) and attack.signal is not Signal.LOSSES,
+            f"it needs {', '.join(record.unstated)}, which the import did not give",
         ),
         (attack.needs_phase and not record.phase_known, "it needs the canary's phase, which was not given"),
         (
