@@ -12,7 +12,16 @@ import numpy as np
 from pydantic import ValidationError
 
 from semi_cli.artifacts.record import Outcome, RunRecord
-from semi_cli.artifacts.sealed import DamagedError, Sealed, Tensors, checksum, read_sealed, write_sealed
+from semi_cli.artifacts.sealed import (
+    DamagedError,
+    Sealed,
+    Tensors,
+    checksum,
+    is_sealed,
+    read_sealed,
+    write_sealed,
+)
+from semi_cli.config.loading import LOCATIONS, flat_keys
 from semi_cli.errors import InputError, SemiError
 from semi_cli.files.atomic import PARTIAL_SUFFIX, write_atomic
 from semi_cli.files.strict_json import dumps, plain
@@ -23,11 +32,18 @@ _log = logging.getLogger(__name__)
 
 DEFAULT_RUN = Path("semi-run")
 
+COUNTS = ("game.rounds", "game.calibration_rounds")
+"""The config keys that may grow while a run stays the same run."""
+
 _LOCK = ".lock"
 _RESULTS = ("verdict.json", "bounds.json", "report.html")
 _DERIVED = (*_RESULTS, "scores/*.safetensors")
 _PARTIAL = tuple(f"{folder}.*{PARTIAL_SUFFIX}" for folder in ("", "rounds/", "scores/"))
 _SETUP = ("canary.safetensors", "pilot.safetensors", "frozen.safetensors")
+
+
+def _joint(seals: list[str]) -> str:
+    return hashlib.sha256("".join(seals).encode()).hexdigest()
 
 
 class RunFolder:
@@ -60,18 +76,19 @@ class RunFolder:
             self._remove(_PARTIAL)
             yield
         finally:
-            lock.release()
-            if not self.exists() and [entry.name for entry in self.path.iterdir()] in ([], [_LOCK]):
-                with suppress(OSError):
-                    (self.path / _LOCK).unlink(missing_ok=True)
+            # An empty folder goes while the lock is held, or the next writer's lock could go with it.
+            with suppress(OSError):
+                if [entry.name for entry in self.path.iterdir()] == [_LOCK]:
+                    (self.path / _LOCK).unlink()
                     self.path.rmdir()
+            lock.release()
 
     def create(self, record: RunRecord, setup: dict[str, Tensors]) -> RunRecord:
-        """Start a run in place of any that is there. `setup` holds the tensors of `canary`, `pilot` or `frozen`."""
+        """Start a run in place of any that is there. `setup` holds `canary`, `pilot` or `frozen`."""
         contents = {name: checksum(tensors, {}) for name, tensors in setup.items()}
-        terms = plain([record.accounting, record.fingerprints, record.config.get("training"), contents])
-        seed = record.config.get("game", {}).get("seed")
-        record = record.model_copy(update={"id": checksum({}, {"terms": terms, "seed": seed})[:32]})
+        settings = {k: v for k, v in flat_keys(record.config).items() if k not in (*COUNTS, *LOCATIONS)}
+        terms = plain([record.accounting, record.fingerprints, settings, contents])
+        record = record.model_copy(update={"id": checksum({}, {"terms": terms})[:32]})
         # Without run.json, what is left is not a run, however far the rest gets.
         self._remove((*_DERIVED, "run.json", "rounds/*.safetensors", *_SETUP))
         for name, tensors in setup.items():
@@ -104,6 +121,8 @@ class RunFolder:
                     f"{self._record_path} has the newer format {tree['format_version']}. Upgrade semi."
                 )
             return RunRecord.model_validate(tree)
+        except OSError as error:
+            raise SemiError(f"Could not read {self._record_path}: {error.strerror}.") from error
         except (ValidationError, ValueError, KeyError, TypeError, RecursionError):
             raise InputError(
                 f"{self._record_path} is damaged. Restore it, or start again with --overwrite."
@@ -130,9 +149,12 @@ class RunFolder:
     def read_chunk(self, record: RunRecord, block: Block) -> tuple[Chunk, str]:
         """Return a chunk as it is stored, and its checksum."""
         again = "`semi import --overwrite`" if record.imported else "the same `semi train-phases` command"
-        facts = {"run": record.id, "block": block.name}
-        sealed = self._read(self.chunk_path(block), facts, f"Run {again} to rebuild it.")
-        return Chunk(**sealed.tensors), sealed.checksum
+        path, mend = self.chunk_path(block), f"Run {again} to rebuild it."
+        sealed = self._read(path, {"run": record.id, "block": block.name}, mend)
+        chunk = Chunk(**sealed.tensors)
+        if len(chunk.observed) != len(block):
+            raise DamagedError(f"{path} does not hold the {len(block)} rounds of run.json. {mend}")
+        return chunk, sealed.checksum
 
     def chunks(self, record: RunRecord) -> Iterator[tuple[Block, Chunk]]:
         """Yield every chunk with the shared snapshots put back, and verify the set against `run.json`."""
@@ -141,13 +163,22 @@ class RunFolder:
 
     def outcome(self, record: RunRecord) -> Outcome:
         """Read all chunks, and sum them up for `run.json`."""
-        moved, digest = False, ""
-        for _, chunk, digest in self._checked_chunks(record):  # noqa: B007
+        moved, seals = False, []
+        for _, chunk, seal in self._checked_chunks(record):
+            seals.append(seal)
             changed = np.diff(chunk.observed, axis=1) != 0
             changed = changed.reshape(*changed.shape[:2], -1).any(axis=(0, 2))
             relevant = chunk.phases.any(axis=0)[: len(changed)] if record.phase_known else True
             moved |= bool((changed & relevant).any())
-        return Outcome(checksum=digest, moved=moved)
+        return Outcome(checksum=_joint(seals), moved=moved)
+
+    def check_seals(self, record: RunRecord, seals: list[str]) -> None:
+        """Refuse a finished run whose chunks' checksums, in order, are not the ones that it ended with."""
+        if record.outcome is not None and record.outcome.checksum != _joint(seals):
+            raise DamagedError(
+                f"The chunks in {self.path / 'rounds'} are not the ones that run.json records. "
+                "Restore them, or start again with --overwrite."
+            )
 
     def scores_path(self, attack: str) -> Path:
         return self.path / "scores" / f"{attack}.safetensors"
@@ -187,25 +218,17 @@ class RunFolder:
             _log.warning("%s", error)
 
     def _checked_chunks(self, record: RunRecord) -> Iterator[tuple[Block, Chunk, str]]:
-        digest = hashlib.sha256()
+        seals = []
         shared = self.setup(record, "pilot")["snapshots"] if record.shared_snapshots else np.empty(0)
         shared = shared[: record.shared_snapshots]
         for block in record.blocks():
             chunk, seal = self.read_chunk(record, block)
-            if len(chunk.observed) != len(block):
-                raise DamagedError(
-                    f"{self.chunk_path(block)} does not hold the {len(block)} rounds of run.json."
-                )
-            digest.update(seal.encode())
+            seals.append(seal)
             if len(shared):
                 leading = np.broadcast_to(shared, (len(block), *shared.shape))
                 chunk = Chunk(np.concatenate([leading, chunk.observed], axis=1), chunk.member, chunk.phases)
-            yield block, chunk, digest.hexdigest()
-        if record.outcome is not None and record.outcome.checksum != digest.hexdigest():
-            raise DamagedError(
-                f"The chunks in {self.path / 'rounds'} are not the ones that run.json records. "
-                "Repeat the command that made the run."
-            )
+            yield block, chunk, seal
+        self.check_seals(record, seals)
 
     def _read(self, path: Path, facts: dict[str, str], mend: str) -> Sealed:
         sealed = read_sealed(path, mend)
@@ -226,8 +249,10 @@ class RunFolder:
             raise InputError(f"--run {self.path} is a file. Name a folder.")
         if self.exists() or not self.path.is_dir():
             return
-        ours = {"rounds", "scores", *_SETUP}
-        if any(entry.name not in ours and not entry.name.startswith(".") for entry in self.path.iterdir()):
+        # What a killed start leaves behind may be replaced. A user's file of the same name may not.
+        entries = [entry for entry in self.path.iterdir() if entry.name not in ("rounds", "scores")]
+        entries += [*self.path.glob("rounds/*"), *self.path.glob("scores/*")]
+        if not all(entry.name.startswith(".") or is_sealed(entry) for entry in entries) and not self.exists():
             raise InputError(
                 f"{self.path} holds other files and no run. Name a new or empty folder with --run."
             )

@@ -11,7 +11,7 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
-from semi_cli.errors import InputError
+from semi_cli.errors import InputError, SemiError
 from semi_cli.files.atomic import write_atomic
 
 Tensors = Mapping[str, np.ndarray]
@@ -45,6 +45,15 @@ def write_sealed(path: Path, tensors: Tensors, facts: Mapping[str, Any]) -> None
     write_atomic(path, save(contiguous, metadata={"semi": seal}))
 
 
+def is_sealed(path: Path) -> bool:
+    """Whether `write_sealed` made the file. Its contents are not verified."""
+    try:
+        with safe_open(path, framework="numpy") as file:
+            return "semi" in (file.metadata() or {})
+    except (SafetensorError, OSError):
+        return False
+
+
 def read_sealed(path: Path, mend: str) -> Sealed:
     """Read the file and verify it. `mend` ends the message if it is damaged."""
     if not path.is_file():
@@ -56,6 +65,8 @@ def read_sealed(path: Path, mend: str) -> Sealed:
         sealed = Sealed(tensors, dict(seal["facts"]), seal["checksum"])
     except (SafetensorError, KeyError, TypeError, ValueError):
         raise DamagedError(f"{path} is truncated or damaged. {mend}") from None
+    except OSError as error:
+        raise SemiError(f"Could not read {path}: {error}.") from error
     if checksum(tensors, sealed.facts) != sealed.checksum:
         raise DamagedError(f"{path} was altered: it does not match its checksum. {mend}")
     return sealed

@@ -1,13 +1,13 @@
 """Where rounds are played. Nothing here changes their result."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import islice
 
-import torch
 from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
@@ -35,6 +35,13 @@ class Execution:
             raise InputError("--workers must be 1 or more.")
         if self.address and self.backend != "ray":
             raise InputError("--address names a Ray cluster. Add --backend ray.")
+        if self.backend == "ray" and self.device not in ("auto", "cpu", "cuda"):
+            raise InputError(f"--device is {self.device!r}, but Ray picks the GPUs. Use auto, cpu or cuda.")
+
+    @property
+    def own_device(self) -> str:
+        """The device asked of this machine, which need not have a GPU when a cluster plays the rounds."""
+        return "auto" if self.backend == "ray" and self.device == "cuda" else self.device
 
     def local_workers(self, device: str) -> int:
         """Return how many blocks this machine plays at once on a resolved device."""
@@ -43,14 +50,13 @@ class Execution:
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """Keep torch and BLAS to one thread, so that sums do not depend on the number of cores."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1):
-            yield
-    finally:
-        torch.set_num_threads(threads)
+    """Keep BLAS, and torch if it is loaded, to one thread, so that sums do not depend on the cores."""
+    with ExitStack() as stack:
+        if torch := sys.modules.get("torch"):
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(1)
+        stack.enter_context(threadpool_limits(1))
+        yield
 
 
 def play_locally(
