@@ -1,5 +1,197 @@
 """The commands for training that `semi` does not drive: import and plant."""
 
-from semi_cli.cli import options as o
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
-COMMANDS: o.Commands = {}
+from typer import Argument, Option
+
+from semi_cli.cli import options as o
+from semi_cli.cli.console import complain, print_facts, print_json, print_notes, working
+from semi_cli.cli.running import accounting_facts
+from semi_cli.errors import InputError
+from semi_cli.version import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    from semi_cli.stages.staging import Imported
+
+_SHOWN = {"observes", "mode", "rounds", "calibration_rounds", "phase_known", "accounting", "notes"}
+
+
+def import_(
+    manifest: Annotated[
+        Path | None,
+        Argument(metavar="[MANIFEST]", help="A YAML or JSON list of rounds and their checkpoints."),
+    ] = None,
+    run: o.Run = o.DEFAULT_RUN,
+    overrides: o.Overrides = None,
+    allow_duplicates: Annotated[
+        bool, Option("--allow-duplicates", help="With MANIFEST: accept rounds that end in the same weights.")
+    ] = False,
+    checkpoints: Annotated[
+        Path | None, Option(metavar="DIR", help="The checkpoints of the training run after `semi plant`.")
+    ] = None,
+    secret: Annotated[
+        Path | None, Option(metavar="FILE", help="With --checkpoints: the planted secret.")
+    ] = None,
+    initial: Annotated[
+        Path | None, Option(metavar="FILE", help="With --checkpoints: snapshot 0, if the folder lacks it.")
+    ] = None,
+    losses: Annotated[
+        Path | None, Option(metavar="FILE", help="A table of the canary's loss by round and snapshot.")
+    ] = None,
+    phase: Annotated[int | None, Option(help="With --losses: the canary's phase, from 1.")] = None,
+    epsilon: Annotated[float | None, Option(help="With --losses: the claim for the game as played.")] = None,
+    delta: Annotated[float | None, Option(help="With --losses: the claim's δ.")] = None,
+    sample_rate: Annotated[float | None, Option(help="With --losses: the DP-SGD sample rate.")] = None,
+    steps: Annotated[int | None, Option(help="With --losses: the steps that the canary could be in.")] = None,
+    noise_multiplier: Annotated[float | None, Option(help="With --losses: the DP-SGD noise.")] = None,
+    replaced: Annotated[
+        bool, Option("--replaced", help="With --losses: the canary replaced a record, and was not added.")
+    ] = False,
+    overwrite: o.Overwrite = False,
+    device: o.Device = "auto",
+    json: o.Json = False,
+) -> None:
+    """Make a run from checkpoints or a loss table that were produced elsewhere.
+
+    Then score, bound, gate and report work as on any run. What you do not state about your training is left
+    unknown, and the output says what that costs.
+
+    \b
+    Examples:
+      semi import manifest.yaml --set privacy.epsilon=4
+      semi import --losses losses.csv --phase 3 --epsilon 2 --delta 1e-5
+      semi import --checkpoints out --secret semi-secret.safetensors
+    """
+    sources = {"MANIFEST": manifest, "--losses": losses, "--checkpoints": checkpoints}
+    given = [name for name, path in sources.items() if path is not None]
+    if len(given) != 1:
+        raise InputError("Give one of MANIFEST, --losses FILE, or --checkpoints DIR with --secret FILE.")
+    of_losses = {"--phase": phase, "--epsilon": epsilon, "--delta": delta, "--sample-rate": sample_rate}
+    of_losses |= {"--steps": steps, "--noise-multiplier": noise_multiplier, "--replaced": replaced or None}
+    _refuse_strays(given[0], ("--losses",), of_losses)
+    _refuse_strays(given[0], ("--checkpoints",), {"--secret": secret, "--initial": initial})
+    _refuse_strays(given[0], ("MANIFEST",), {"--allow-duplicates": allow_duplicates or None})
+    _refuse_strays(given[0], ("MANIFEST", "--checkpoints"), {"--set": overrides or None})
+    with working() as progress:
+        if losses is not None:
+            from semi_cli.stages.import_losses import import_losses
+            from semi_cli.stages.outside_terms import Claim
+
+            claim = Claim(epsilon, delta, sample_rate, steps, noise_multiplier, replaced)
+            result = import_losses(losses, run, phase=phase, claim=claim, overwrite=overwrite)
+        elif manifest is not None:
+            from semi_cli.stages.import_checkpoints import import_checkpoints
+
+            result = import_checkpoints(
+                manifest,
+                run,
+                overrides=overrides or (),
+                allow_duplicates=allow_duplicates,
+                overwrite=overwrite,
+                device=device,
+                progress=progress,
+            )
+        elif checkpoints is not None and secret is not None:
+            from semi_cli.stages.import_planted import import_planted
+
+            result = import_planted(
+                checkpoints,
+                secret,
+                run,
+                initial=initial,
+                locations=overrides or (),
+                overwrite=overwrite,
+                device=device,
+                progress=progress,
+            )
+        else:
+            raise InputError("--checkpoints needs the --secret of `semi plant`. Without one, use a manifest.")
+    _print_imported(result, json)
+
+
+def plant(
+    config: Annotated[
+        Path, Argument(metavar="CONFIG", help="A YAML or JSON config that describes your training.")
+    ],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the training job.")] = Path("semi-plant"),
+    secret: Annotated[
+        Path, Option(metavar="FILE", help="The coins. Keep them from the training job.")
+    ] = Path("semi-secret.safetensors"),
+    overrides: o.Overrides = None,
+    seed: Annotated[
+        int | None, Option(help="Seed the coins, for a test. Default: the system's entropy.")
+    ] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace an earlier folder and secret.")] = False,
+    device: o.Device = "auto",
+    json: o.Json = False,
+) -> None:
+    """Write canaries and their secret coin flips, for one training job that semi does not drive.
+
+    \b
+    Examples:
+      semi plant config.yaml
+      python train.py     adds semi-plant/phase-N.npz to each phase, and saves out/snapshot-N.pt
+      semi import --checkpoints out --secret semi-secret.safetensors
+    """
+    with working() as progress:
+        from semi_cli.stages.plant import plant
+
+        result = plant(
+            config,
+            out,
+            secret,
+            overrides=overrides or (),
+            seed=seed,
+            overwrite=overwrite,
+            device=device,
+            progress=progress,
+        )
+    record = result.record
+    if json:
+        places = {"out": out, "secret": secret, "canaries": result.canaries}
+        terms = record.model_dump(include={"classes", "accounting", "notes"})
+        return print_json({"format_version": FORMAT_VERSION} | places | terms)
+    facts = {"For training": f"{out}: job.json, initial.safetensors, and the records to add in phase-N.npz"}
+    facts["Secret"] = f"{secret}: {result.canaries:,} canaries and their coins"
+    if record.classes:
+        facts["Labels"] = "y is as the data set writes it; class_index is its position in job.json's classes"
+    print_facts(facts | accounting_facts(record.accounting))
+    return print_notes(
+        [
+            "Keep to job.json's sample_rate, steps and batch_size, the divisor of the noisy sum, however "
+            "many records a phase adds. Save the weights before the first phase and after each.",
+            *record.notes,
+        ]
+    )
+
+
+def _refuse_strays(source: str, owners: tuple[str, ...], options: dict[str, object]) -> None:
+    for name, value in options.items():
+        if value is not None and source not in owners:
+            raise InputError(f"{name} goes with {' or '.join(owners)}, not with {source}. Leave it out.")
+
+
+def _print_imported(result: "Imported", json: bool) -> None:
+    record = result.record
+    for note in record.notes:
+        complain(note, "Warning")
+    attacks = result.attacks if record.membership_known else []
+    if json:
+        head = {"format_version": FORMAT_VERSION, "run": result.run, "attacks": attacks}
+        return print_json(
+            head | {"phases": record.config["training"]["phases"]} | record.model_dump(include=_SHOWN)
+        )
+    rounds = f"{record.rounds:,}, and {record.calibration_rounds:,} for calibration"
+    facts = {
+        "Run": f"{result.run} ({record.observes}, {record.config['training']['phases']:,} phases)",
+        "Rounds": rounds if record.rounds > 1 else "a single sequence",
+    }
+    facts |= accounting_facts(record.accounting)
+    if record.outcome and record.outcome.utility and record.outcome.utility.accuracy:
+        facts["Accuracy"] = f"{record.outcome.utility.accuracy[-1]:.1%} on the reference records"
+    facts |= {"Attacks": ", ".join(attacks)} if attacks else {"Next": "semi score --candidates FILE"}
+    return print_facts(facts)
+
+
+COMMANDS: o.Commands = {"import": import_, "plant": plant}

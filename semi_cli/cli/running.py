@@ -1,5 +1,6 @@
 """The commands that come before any bound: plan, train-phases and score."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -19,6 +20,7 @@ from semi_cli.version import FORMAT_VERSION
 
 if TYPE_CHECKING:
     from semi_cli.game.claim import Accounting
+    from semi_cli.stages.candidates import Ranking
     from semi_cli.stages.train import Trained
 
 
@@ -129,6 +131,10 @@ def score(
     attacks: o.Attacks = None,
     run: o.Run = o.DEFAULT_RUN,
     layers: o.Layers = None,
+    candidates: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Rank these records against a single sequence. No ε follows."),
+    ] = None,
     overrides: Annotated[
         list[str] | None,
         Option("--set", metavar="KEY=PATH", help="Where data.path, data.folder or model.factory now is."),
@@ -147,7 +153,22 @@ def score(
     Examples:
       semi score --attack sgd --attack loss-diff
       semi score --attack all --layers head
+      semi score --candidates records.csv
     """
+    if candidates is not None:
+        with working() as progress:
+            from semi_cli.stages.candidates import score_candidates
+
+            ranking = score_candidates(
+                candidates,
+                run,
+                attacks or (),
+                layers=layers or (),
+                device=device,
+                locations=overrides or (),
+                progress=progress,
+            )
+        return print_json(ranking) if json else _print_ranking(ranking)
     with working() as progress:
         from semi_cli.stages.score import score
 
@@ -165,6 +186,17 @@ def score(
         ("attack", "in", "out", "AUC", "separation"),
         ((r.attack, f"{r.n_in:,}", f"{r.n_out:,}", number(r.auc, ".3f"), number(r.separation)) for r in rows),
     )
+
+
+def _print_ranking(ranking: "Ranking") -> None:
+    print_text(f"Candidates by {ranking.attack}, the likeliest member first.")
+    ranked = sorted(ranking.candidates, key=lambda row: -row.score)
+    print_table(
+        ("record", "label", "score", "likeliest phase"),
+        ((str(row.record), row.label, number(row.score, ".4g"), str(row.phase)) for row in ranked),
+        labels=2,
+    )
+    print_notes(ranking.notes)
 
 
 def print_trained(result: "Trained") -> None:
@@ -195,10 +227,8 @@ def accounting_facts(terms: "Accounting") -> dict[str, str]:
     if terms.noise_multiplier is not None:
         facts["Noise multiplier"] = f"{terms.noise_multiplier:.4f}"
     if terms.sampling is not None:
-        facts["Each phase"] = (
-            f"{terms.steps:,} steps at sample rate {terms.sample_rate:.4g} "
-            f"of {terms.records_per_phase:,} records"
-        )
+        records = f" of {terms.records_per_phase:,} records" if terms.records_per_phase else ""
+        facts["Each phase"] = f"{terms.steps:,} steps at sample rate {terms.sample_rate:.4g}{records}"
     return facts
 
 

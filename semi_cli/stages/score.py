@@ -16,12 +16,12 @@ from semi_cli.attacks.mean import final_log_ratio, phase_log_ratios
 from semi_cli.attacks.table import ATTACKS, Attack, Signal, View
 from semi_cli.bounds.metrics import auc, separation
 from semi_cli.bounds.scores import Scores
-from semi_cli.config.loading import LOCATIONS, load_config
 from semi_cli.data.synthetic import gaussian_batches
 from semi_cli.errors import InputError, SemiError
 from semi_cli.game.rounds import Role
 from semi_cli.progress import Progress, silent
-from semi_cli.stages.fit import fitting_attacks, misfit, names
+from semi_cli.stages.fit import fitting_attacks, misfit, names, require_membership
+from semi_cli.stages.stored_config import stored_config
 
 if TYPE_CHECKING:
     from semi_cli.stages.signals import WeightSignals
@@ -57,7 +57,7 @@ def score(
     where the data or the model's code now lies.
     """
     folder, asked, layers = RunFolder(run), names(attacks, ATTACKS, "attack"), tuple(layers)
-    folder.finished_record()
+    require_membership(folder.finished_record())
     with folder.writing():
         record = folder.finished_record()
         fitting = fitting_attacks(record)
@@ -80,9 +80,12 @@ def score(
                 continue
             tensors = {"score": scores, "member": rounds.member, "calibration": rounds.calibration}
             white_box = ATTACKS[name].signal in (Signal.GRADIENTS, Signal.FINAL)
-            facts = {"layers": list(layers) if white_box else []}
-            folder.write_scores(record, name, tensors | rounds.by_phase(ATTACKS[name], values), facts)
-            results.append(_summary(name, folder.scores_path(name), scores, rounds))
+            tensors |= rounds.by_phase(ATTACKS[name], values)
+            if white_box and record.imported and record.mode == "full" and not record.calibration_rounds:
+                # The attack was fitted on the first round, so that round is not like the others.
+                tensors = {key: tensor[1:] for key, tensor in tensors.items()}
+            folder.write_scores(record, name, tensors, {"layers": list(layers) if white_box else []})
+            results.append(_summary(name, folder.scores_path(name), tensors))
     return results
 
 
@@ -99,13 +102,8 @@ class _Rounds:
         locations: tuple[str, ...],
         progress: Progress,
     ) -> None:
-        for item in locations:
-            if item.partition("=")[0].strip() not in LOCATIONS:
-                raise InputError(
-                    f"--set {item}: a stored run can only be told where things are: {', '.join(LOCATIONS)}."
-                )
         self._folder, self._record, self._progress = folder, record, progress
-        self._device, self._layers, self._locations = device, layers, locations
+        self._device, self._layers, self._config = device, layers, stored_config(record, locations)
         self._all_phases = any(a.signal is Signal.GRADIENTS and not a.needs_phase for a in attacks)
         self._signals: dict[Signal, Array] = {}
         coins = [
@@ -154,7 +152,7 @@ class _Rounds:
             return np.concatenate([chunk.observed for _, chunk in folder.chunks(record)], dtype=np.float64)
         if record.observes == "means":
             batches, canary = (
-                gaussian_batches(load_config(record.config)),
+                gaussian_batches(self._config),
                 folder.setup(record, "canary")["x"][0],
             )
             return np.concatenate(
@@ -179,13 +177,15 @@ class _Rounds:
     def _weights(self) -> "WeightSignals":
         from semi_cli.stages.signals import WeightSignals
 
-        config = load_config(self._record.config, self._locations)
-        return WeightSignals(self._folder, self._record, config, self._device, self._layers, self._progress)
+        return WeightSignals(
+            self._folder, self._record, self._config, self._device, self._layers, self._progress
+        )
 
 
-def _summary(name: str, path: Path, values: Array, rounds: _Rounds) -> Scored:
-    n_in, n_out = (int((~rounds.calibration & side).sum()) for side in (rounds.member, ~rounds.member))
+def _summary(name: str, path: Path, tensors: dict[str, np.ndarray]) -> Scored:
+    member, calibration = tensors["member"], tensors["calibration"]
+    n_in, n_out = (int((~calibration & side).sum()) for side in (member, ~member))
     if not (n_in and n_out):
         return Scored(name, path, n_in, n_out, None, None)
-    scores = Scores(values, rounds.member, rounds.calibration)
+    scores = Scores(tensors["score"], member, calibration)
     return Scored(name, path, n_in, n_out, auc(scores), separation(scores))

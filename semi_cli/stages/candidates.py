@@ -1,0 +1,95 @@
+"""`semi score --candidates`: which records one sequence seems to have been trained on, and when."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from semi_cli.artifacts.record import RunRecord
+from semi_cli.artifacts.run_folder import DEFAULT_RUN, RunFolder
+from semi_cli.attacks.losses import drops, ratios
+from semi_cli.attacks.table import ATTACKS, Signal, View
+from semi_cli.errors import InputError, SemiError
+from semi_cli.progress import Progress, silent
+from semi_cli.stages.fit import NO_EPSILON, misfit, names
+from semi_cli.stages.signals import WeightSignals
+from semi_cli.stages.stored_config import stored_config
+from semi_cli.version import FORMAT_VERSION
+
+_EVIDENCE = {"sgd-max": np.asarray, "sgd-unif": np.asarray, "delta-diff": drops, "delta-ratio": ratios}
+"""The attacks that search the phases, the strongest first, and each one's evidence [records, T]."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    record: int
+    """The record's place in the file, from 1."""
+    label: str
+    score: float
+    phase: int
+    """The phase with the most evidence, from 1."""
+    by_phase: list[float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ranking:
+    """The candidates in the file's order. A higher score means likelier to have been trained on."""
+
+    format_version: int = FORMAT_VERSION
+    attack: str
+    candidates: list[Candidate]
+    notes: tuple[str, ...]
+
+
+def score_candidates(
+    candidates: Path | str,
+    run: Path | str = DEFAULT_RUN,
+    attack: Iterable[str] | str = (),
+    *,
+    layers: Iterable[str] = (),
+    device: str = "auto",
+    locations: Iterable[str] = (),
+    progress: Progress = silent,
+) -> Ranking:
+    """Score each record of a file against a run of one sequence. Nothing is stored, and no ε follows."""
+    folder = RunFolder(run)
+    record = folder.finished_record()
+    if (
+        record.observes != "weights"
+        or record.mode == "isolated"
+        or record.rounds + record.calibration_rounds > 1
+    ):
+        raise InputError(
+            f"--candidates needs a single sequence of weights, which {folder.path} is not. Import one, "
+            "from a manifest that has checkpoints in place of rounds."
+        )
+    name, config = _attack(names(attack, ATTACKS, "attack"), record), stored_config(record, locations)
+    signals = WeightSignals(folder, record, config, device, tuple(layers), progress)
+    records = signals.read(Path(candidates))
+    white_box = ATTACKS[name].signal is Signal.GRADIENTS
+    values = signals.candidate_gradients(records) if white_box else signals.losses(records)
+    if not np.isfinite(values).all():
+        raise SemiError(f"The model's losses or gradients on {candidates} are not finite. Check their scale.")
+    by_phase = _EVIDENCE[name](values)
+    scores = ATTACKS[name].score(View(values, np.zeros(by_phase.shape, bool)))
+    labels = [record.classes[y] if record.classes else f"{y:g}" for y in records.y.tolist()]
+    rows = [
+        Candidate(at + 1, label, float(scores[at]), int(by_phase[at].argmax()) + 1, by_phase[at].tolist())
+        for at, label in enumerate(labels)
+    ]
+    return Ranking(attack=name, candidates=rows, notes=(NO_EPSILON, *record.notes))
+
+
+def _attack(asked: list[str], record: RunRecord) -> str:
+    searching = record.model_copy(update={"mode": "full"})  # a candidate has no phase of its own
+    fitting = [name for name in _EVIDENCE if misfit(name, searching) is None]
+    if not fitting:
+        raise InputError(f"--candidates does not fit this run: {misfit('sgd-max', searching)}.")
+    if len(asked) > 1 or (asked and asked[0] not in fitting):
+        reason = misfit(asked[0], searching) if asked[0] in _EVIDENCE else None
+        raise InputError(
+            f"--candidates takes one attack that searches the phases: {', '.join(fitting)}."
+            + (f" {asked[0]} does not fit: {reason}." if reason else "")
+        )
+    return (asked or fitting)[0]

@@ -1,0 +1,28 @@
+"""The model of an imported run, with the reference data if the user has any."""
+
+import numpy as np
+
+from semi_cli.config.schema import Config
+from semi_cli.data.dataset import Dataset
+from semi_cli.data.split import Split
+from semi_cli.game.workload import Workload, build_network, function_digest
+
+
+def bare_workload(config: Config, record_shape: tuple[int, ...], classes: int, device: str) -> Workload:
+    """Return a workload that can compute losses, and has no reference records.
+
+    Its one blank record gives readers the shape, and its classes are the indices from 0.
+    """
+    network = build_network(config, record_shape, classes)
+    blank = Dataset(np.zeros((1, *record_shape), np.float32), np.zeros(1), tuple(map(str, range(classes))))
+    none, shape = np.empty(0, np.int64), (-1, *network.input_shape)
+    fingerprints = {"model.factory": function_digest(config.model.factory)} if config.model.factory else {}
+    return Workload(
+        dataset=blank,
+        split=Split(none, none, none, none),
+        network=network,
+        inputs=blank.x.reshape(shape),
+        encode=lambda x: x.reshape(shape),
+        fingerprints=fingerprints,
+        device=device,
+    )

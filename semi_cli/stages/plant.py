@@ -1,0 +1,188 @@
+"""The `plant` stage: canaries and secret coins for one training run that `semi` does not drive."""
+
+import io
+import os
+import tempfile
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from safetensors.torch import save
+
+from semi_cli.artifacts.record import RunRecord
+from semi_cli.artifacts.secret import Secret, write_secret
+from semi_cli.config.loading import ConfigSource, stated_tree
+from semi_cli.config.schema import Config
+from semi_cli.config.stated import CLAIM, DATA, MODEL, SCHEDULE, Stated
+from semi_cli.errors import InputError, SemiError
+from semi_cli.files.atomic import write_atomic
+from semi_cli.files.strict_json import dumps
+from semi_cli.game.rounds import Role, one_run_phases
+from semi_cli.game.sgd import deal
+from semi_cli.progress import Progress, silent
+from semi_cli.stages.setup import SgdSetup
+from semi_cli.training.engines import resolve_device
+from semi_cli.version import FORMAT_VERSION
+
+DEFAULT_OUT = Path("semi-plant")
+DEFAULT_SECRET = Path("semi-secret.safetensors")
+
+_JOB, _INITIAL = "job.json", "initial.safetensors"
+_REQUIRED = (DATA, MODEL, "training.phases", *SCHEDULE, CLAIM, "privacy.delta")
+
+
+@dataclass(frozen=True)
+class Planted:
+    out: Path
+    secret: Path
+    canaries: int
+    """How many coins were flipped. About half of the canaries are in the files."""
+    record: RunRecord
+
+
+def plant(
+    config: ConfigSource,
+    out: Path | str = DEFAULT_OUT,
+    secret: Path | str = DEFAULT_SECRET,
+    *,
+    overrides: Iterable[str] = (),
+    seed: int | None = None,
+    overwrite: bool = False,
+    device: str = "auto",
+    progress: Progress = silent,
+) -> Planted:
+    """Write what a training job needs to the folder `out`, and every canary with its coin to `secret`.
+
+    The coins come from the operating system unless `seed` is given, and are flipped after the canaries are
+    chosen. Only the phase files depend on them.
+    """
+    out, secret, settings = Path(out), Path(secret), _one_run_config(config, overrides)
+    if seed is not None and seed < 0:
+        raise InputError(f"--seed is {seed}. Give a whole number that is 0 or more.")
+    _check_targets(out, secret, overwrite)
+    setup = SgdSetup(settings, resolve_device(device), progress)
+    tensors = setup.tensors()
+    canary, initial = dict(tensors["canary"]), tensors["pilot"]["snapshots"][0]
+    member = _coins(settings.canary.count, seed)
+    phases = one_run_phases(settings)[:, None] == np.arange(1, settings.training.phases + 1)
+    notes = setup.record.notes
+    if seed is not None:
+        notes += (
+            "The coins came from --seed. The bound holds only if nothing in the training depends on it.",
+        )
+    record = setup.record.model_copy(update={"imported": True, "shared_snapshots": 0, "notes": notes})
+    files = {_JOB: dumps(_job(settings, setup)).encode(), _INITIAL: _initial(setup, initial)}
+    for index, here in enumerate(phases.T & member, 1):
+        files[_phase_file(index)] = _records(canary["x"][here], canary["y"][here], record.classes)
+    _check_targets(out, secret, overwrite)  # choosing canaries takes a while
+    _publish(files, out, Secret(record, canary, member, phases, initial, time.time()), secret)
+    return Planted(out, secret, len(member), record)
+
+
+def _one_run_config(source: ConfigSource, overrides: Iterable[str]) -> Config:
+    tree, name = stated_tree(source, overrides)
+    game = tree["game"] = tree.get("game") or {}
+    if isinstance(game, dict):
+        game["mode"] = game.get("mode") or "one-run"
+    stated = Stated.of(tree, name)
+    stated.require(_REQUIRED, "They describe your own training, so no default stands in for them.")
+    if stated.config.game.mode != "one-run":
+        raise InputError(f"{name}: `semi plant` is for one training run. Set game.mode: one-run.")
+    if stated.config.canary.kind == "gradient":
+        raise InputError(
+            f"{name}: a gradient canary is not a record that you can add. Use canary.kind: crafted."
+        )
+    if stated.config.trainer.external:
+        raise InputError(f"{name}: `semi plant` runs no trainer. Remove that section, or use `semi audit`.")
+    return stated.config
+
+
+def _coins(count: int, seed: int | None) -> NDArray[np.bool_]:
+    entropy = os.urandom(count) if seed is None else np.random.default_rng(seed).bytes(count)
+    return np.frombuffer(entropy, np.uint8) >= 128
+
+
+def _phase_file(index: int) -> str:
+    return f"phase-{index}.npz"
+
+
+def _job(config: Config, setup: SgdSetup) -> dict[str, Any]:
+    """Return the terms that the training must keep to. None of them depends on a coin."""
+    split, schedule, terms = setup.workload.split, setup.model.schedule, setup.record.accounting
+    dealt = split.private[deal(config, len(split.private), setup.model.records, Role.AUDIT, 0)]
+    return {
+        "format_version": FORMAT_VERSION,
+        "epsilon": terms.epsilon_declared,
+        "delta": terms.delta,
+        **vars(schedule),
+        "initial": _INITIAL,
+        "classes": setup.record.classes,
+        "phases": [
+            {"index": index, "add": _phase_file(index), "rows": np.sort(rows)}
+            for index, rows in enumerate(dealt, 1)
+        ],
+        "held_out_rows": np.sort(np.concatenate([split.reference, split.candidates])),
+    }
+
+
+def _initial(setup: SgdSetup, weights: NDArray[np.float32]) -> bytes:
+    """Return a whole state dict, with tied tensors under each of their names."""
+    network = setup.workload.network
+    state = network.module.state_dict(keep_vars=True)
+    trained = {id(state[name]): value for name, value in network.unflatten(torch.tensor(weights)).items()}
+    return save({name: trained.get(id(t), t).detach().contiguous().clone() for name, t in state.items()})
+
+
+def _records(x: np.ndarray, y: np.ndarray, classes: tuple[str, ...]) -> bytes:
+    """Return an npz file whose `y` has the labels as the data set writes them."""
+    file = io.BytesIO()
+    if classes:
+        numeric = all(name.removeprefix("-").isdecimal() and len(name) < 19 for name in classes)
+        labels = np.array(list(map(int, classes)) if numeric else classes)
+        np.savez(file, x=x, y=labels[y], class_index=y.astype(np.int64))
+    else:
+        np.savez(file, x=x, y=y)
+    return file.getvalue()
+
+
+def _check_targets(out: Path, secret: Path, overwrite: bool) -> None:
+    if secret.resolve().is_relative_to(out.resolve()):
+        raise InputError(
+            f"--secret {secret} lies in {out}, which the training job reads. Name another place."
+        )
+    if secret.exists() and not secret.is_file():
+        raise InputError(f"--secret {secret} is not a plain file. Name a file.")
+    if out.exists() and not (out.is_dir() and ((out / _JOB).is_file() or not any(out.iterdir()))):
+        raise InputError(f"--out {out} is a file, or holds other files. Name a new or empty folder.")
+    for path, taken in ((secret, os.path.lexists(secret)), (out, (out / _JOB).exists())):
+        if taken and not overwrite:
+            raise InputError(
+                f"{path} already exists, and a training run cannot be audited without its own secret. "
+                "Name new places with --out and --secret, or replace both with --overwrite."
+            )
+
+
+def _publish(files: dict[str, bytes], out: Path, secret: Secret, place: Path) -> None:
+    """Write everything to private scratch folders first, so that a full disk replaces nothing."""
+    try:
+        for folder in (out, place.parent):
+            folder.mkdir(parents=True, exist_ok=True)
+        with (
+            tempfile.TemporaryDirectory(prefix=".", dir=out) as public,
+            tempfile.TemporaryDirectory(prefix=".", dir=place.parent) as private,
+        ):
+            write_secret(Path(private, place.name), secret)
+            for name, content in files.items():
+                write_atomic(Path(public, name), content)
+            for stale in out.glob("phase-*.npz"):
+                stale.unlink()
+            Path(private, place.name).replace(place)
+            for name in files:
+                Path(public, name).replace(out / name)
+    except OSError as error:
+        raise SemiError(f"Could not write {error.filename or out}: {error.strerror}.") from error

@@ -1,0 +1,19 @@
+"""The config of a stored run, on a machine where its files may lie elsewhere."""
+
+from collections.abc import Iterable
+
+from semi_cli.artifacts.record import RunRecord
+from semi_cli.config.loading import LOCATIONS, load_config
+from semi_cli.config.schema import Config
+from semi_cli.errors import InputError
+
+
+def stored_config(record: RunRecord, locations: Iterable[str]) -> Config:
+    """Return a run's config with some `key=path` items applied. Any other change is refused."""
+    items = tuple(locations)
+    for item in items:
+        if item.partition("=")[0].strip() not in LOCATIONS:
+            raise InputError(
+                f"--set {item}: a stored run can only be told where things are: {', '.join(LOCATIONS)}."
+            )
+    return load_config(record.config, items)
