@@ -1,0 +1,245 @@
+"""The `sweep` stage: repeat an audit over T, τ and ε, with a run folder for each point."""
+
+import json
+import logging
+import shutil
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from semi_cli.artifacts.record import RunRecord
+from semi_cli.artifacts.run_folder import RunFolder
+from semi_cli.artifacts.sweep_folder import DEFAULT_SWEEP, SweepFolder, SweepRecord
+from semi_cli.attacks.table import ATTACKS
+from semi_cli.bounds.methods import METHODS, Settings, lower_bound, methods_for
+from semi_cli.bounds.scores import Scores
+from semi_cli.config.loading import LOCATIONS, ConfigSource, as_tree, flat_keys, load_config
+from semi_cli.config.schema import Config
+from semi_cli.errors import InputError
+from semi_cli.files.atomic import write_atomic
+from semi_cli.files.strict_json import dumps
+from semi_cli.game.execution import Execution
+from semi_cli.progress import Progress, silent
+from semi_cli.stages.evidence import DEFAULT_CONFIDENCE, load_evidence
+from semi_cli.stages.fit import fitting_attacks, misfit, names
+from semi_cli.stages.score import score
+from semi_cli.stages.setup import prepare
+from semi_cli.stages.sweep_grid import Values, grid, point_name, read_axes
+from semi_cli.stages.sweep_results import OverTau, Point, Sweep, measure, shared_among
+from semi_cli.stages.train import disk_bytes, train_phases
+from semi_cli.training.engines import resolve_device
+
+_log = logging.getLogger(__name__)
+
+_CAVEAT = (
+    "Each bound holds by itself. The best τ pays the union bound over τ alone, so a pick among attacks, "
+    "methods, T or ε is not covered. Spreads are the range over subsamples of 90% of the rounds."
+)
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Points that differ in τ alone, which changes neither their data nor their accounting."""
+
+    configs: list[Config]
+    record: RunRecord
+    point_bytes: int
+
+
+def sweep(
+    config: ConfigSource = None,
+    run: Path | str = DEFAULT_SWEEP,
+    attacks: Iterable[str] | str = (),
+    methods: Iterable[str] | str = (),
+    *,
+    phases: Values = (),
+    tau: Values = (),
+    epsilon: Values = (),
+    delta: float | None = None,
+    confidence: float = DEFAULT_CONFIDENCE,
+    seed: int = 0,
+    discard_snapshots: bool = False,
+    overwrite: bool = False,
+    execution: Execution | None = None,
+    progress: Progress = silent,
+) -> Sweep:
+    """Audit every combination of `phases` (at the config's total steps), `tau` and `epsilon`.
+
+    All points are checked before any is trained. A finished point is not played again, and a folder that was
+    made from another config is refused unless `overwrite` is set. The result is kept in `results.json`.
+    """
+    base, axes, folder = load_config(config), read_axes(phases, tau, epsilon), SweepFolder(run)
+    attacks, methods = names(attacks, ATTACKS, "attack"), names(methods, METHODS, "method")
+    settings = Settings(base.privacy.delta if delta is None else delta, confidence, seed)
+    execution = execution or Execution()
+    folder.check_ours()
+    groups = [_check(configs, execution, progress) for configs in grid(base, axes)]
+    attacks, methods = _attacks(attacks, groups[0].record), _methods(methods, groups, settings)
+    record = SweepRecord(config=as_tree(base), fingerprints=groups[0].record.fingerprints)
+    with folder.writing():
+        if folder.exists() and not overwrite:
+            _check_same(folder, record)
+        todo = [
+            (point, group.point_bytes)
+            for group in groups
+            for point in group.configs
+            if overwrite or not _finished(folder, point, attacks)
+        ]
+        _check_disk(folder, todo, discard_snapshots, overwrite)
+        folder.begin(record, overwrite)
+        if base.trainer.external and len(todo) < sum(len(group.configs) for group in groups):
+            _log.warning(
+                "Finished points are reused. If what your trainer imports has changed, add --overwrite."
+            )
+        for done, (point, _) in enumerate(todo):
+            path = folder.point_path(point_name(point))
+            _play(point, path, attacks, execution, _labelled(progress, f"Point {done + 1} of {len(todo)}"))
+            if discard_snapshots:
+                _discard(path)
+        points, over_tau, notes = _measure(folder, groups, attacks, methods, settings, progress)
+        if discard_snapshots:
+            for finished in points:
+                _discard(folder.point_path(finished.name))
+        result = Sweep(
+            run=folder.path,
+            axes=axes,
+            delta=settings.delta,
+            confidence=confidence,
+            seed=seed,
+            points_played=len(todo),
+            points=points,
+            over_tau=over_tau if len(points) > len(groups) else [],
+            notes=(*notes, _CAVEAT),
+        )
+        write_atomic(folder.results_path, dumps(result))
+    return result
+
+
+def _check(configs: list[Config], execution: Execution, progress: Progress) -> _Group:
+    try:
+        setup = prepare(configs[0], resolve_device(execution.device), progress)
+    except InputError as error:
+        raise InputError(f"At the point {point_name(configs[0])}: {error}") from None
+    return _Group(configs, setup.record, disk_bytes(setup, setup.record.blocks()))
+
+
+def _attacks(asked: list[str], record: RunRecord) -> list[str]:
+    fitting = fitting_attacks(record)
+    for name in asked:
+        if name != "all" and (reason := misfit(name, record)):
+            raise InputError(f"{name} does not fit this sweep: {reason}. These fit: {', '.join(fitting)}.")
+    return fitting if "all" in asked else asked or fitting
+
+
+def _methods(asked: list[str], groups: list[_Group], settings: Settings) -> list[str]:
+    """Return the methods, after trying each on two scores at the strictest level that it will meet."""
+    record = groups[0].record
+    one_run, sampling = record.mode == "one-run", record.accounting.sampling
+    methods = methods_for(one_run, sampling) if "all" in asked else asked or ["one-run" if one_run else "cp"]
+    if not one_run and record.rounds < 2:
+        raise InputError("game.rounds must be 2 or more for any bound.")
+    trial = replace(Scores.from_classes(np.ones(1), np.zeros(1)), one_run=one_run)
+    strictest = shared_among(replace(settings, sampling=sampling), max(len(g.configs) for g in groups))
+    for method in methods:
+        lower_bound(method, trial, strictest)
+    return methods
+
+
+def _check_same(folder: SweepFolder, wanted: SweepRecord) -> None:
+    stored = folder.record()
+    lines = _differences(stored.config, wanted.config) or [
+        f"{name}: the contents have changed"
+        for name, old in stored.fingerprints.items()
+        if wanted.fingerprints.get(name) != old
+    ]
+    if lines:
+        raise InputError(
+            f"{folder.path} holds a sweep of a different config:\n  " + "\n  ".join(lines) + "\n"
+            "Name another folder with --run, or replace this sweep with --overwrite."
+        )
+
+
+def _differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    """Return the keys that differ. Files may move: their contents are compared by fingerprint."""
+    before, now = flat_keys(as_tree(load_config(stored))), flat_keys(wanted)
+    return [
+        f"{key}: was {before[key]}, now {now[key]}"
+        for key in now
+        if now[key] != before[key] and not (key in LOCATIONS and now[key] and before[key])
+    ]
+
+
+def _finished(folder: SweepFolder, point: Config, attacks: list[str]) -> bool:
+    """Whether a point holds whole and current scores of its own config."""
+    try:
+        record = load_evidence(folder.point_path(point_name(point)), attacks).record
+    except InputError:
+        return False
+    return record is not None and not _differences(record.config, as_tree(point))
+
+
+def _check_disk(folder: SweepFolder, todo: list[tuple[Config, int]], discard: bool, overwrite: bool) -> None:
+    def stored(path: Path) -> int:
+        return sum(file.stat().st_size for file in path.glob("**/rounds/*.safetensors"))
+
+    sizes = [size - (0 if overwrite else stored(folder.point_path(point_name(p)))) for p, size in todo]
+    needed = max(sizes, default=0) if discard else sum(sizes)
+    free = shutil.disk_usage(folder.path).free + (stored(folder.path) if overwrite else 0)
+    if needed > free:
+        mend = "lower game.rounds" if discard else "add --discard-snapshots"
+        raise InputError(
+            f"The points need {needed / 1e6:,.0f} MB, but the disk of {folder.path} has {free / 1e6:,.0f} MB "
+            f"free. Free some space, or {mend}."
+        )
+
+
+def _play(point: Config, path: Path, attacks: list[str], execution: Execution, progress: Progress) -> None:
+    train_phases(point, path, execution=execution, progress=progress)
+    keys = flat_keys(as_tree(point))
+    locations = [f"{key}={json.dumps(keys[key], ensure_ascii=False)}" for key in LOCATIONS if keys[key]]
+    score(path, attacks, device=execution.device, locations=locations, progress=progress)
+
+
+def _measure(
+    folder: SweepFolder,
+    groups: list[_Group],
+    attacks: list[str],
+    methods: list[str],
+    settings: Settings,
+    progress: Progress,
+) -> tuple[list[Point], list[OverTau], list[str]]:
+    points, over_tau, notes = [], [], {}
+    for done, group in enumerate(groups):
+        progress("Bounding the points", done, len(groups))
+        evidence = [load_evidence(folder.point_path(point_name(c)), attacks) for c in group.configs]
+        found, summaries = measure(group.configs, evidence, methods, settings)
+        points += found
+        over_tau += summaries
+        for point, each in zip(found, evidence, strict=True):
+            outcome = each.record.outcome if each.record else None
+            if outcome and (not outcome.moved or (outcome.utility and outcome.utility.diverged)):
+                fault = "diverged" if outcome.moved else "did not move in the canary's phase"
+                notes[f"At {point.name} the model {fault}, so its bounds say little."] = None
+            if each.record and each.record.mode != "isolated":
+                notes |= dict.fromkeys(each.notes)
+    if groups[0].record.mode == "isolated":
+        notes["Isolated mode: each bound is on phase τ alone, from one fixed start and one fixed deal."] = (
+            None
+        )
+    return points, over_tau, list(notes)
+
+
+def _discard(point: Path) -> None:
+    """Remove a point's rounds. The folder goes in one step, since half of it would look like damage."""
+    rounds, leaving = point / "rounds", point / ".discarded"
+    with RunFolder(point).writing():
+        shutil.rmtree(leaving, ignore_errors=True)
+        if rounds.is_dir():
+            shutil.rmtree(rounds.rename(leaving))
+
+
+def _labelled(progress: Progress, label: str) -> Progress:
+    return lambda task, done, total: progress(f"{label}: {task}", done, total)
