@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from semi_cli.stages.outside_terms import Claim as Claim
     from semi_cli.stages.plan import plan as plan
     from semi_cli.stages.plant import plant as plant
+    from semi_cli.stages.report import write_report as write_report
     from semi_cli.stages.score import score as score
     from semi_cli.stages.sweep import sweep as sweep
     from semi_cli.stages.train import train_phases as train_phases
@@ -62,6 +63,7 @@ _MODULES = {
     "score_candidates": "stages.candidates",
     "sweep": "stages.sweep",
     "train_phases": "stages.train",
+    "write_report": "stages.report",
 }
 
 __all__ = ["Adjacency", "InputError", "SemiError", "__version__", *_MODULES]

@@ -212,9 +212,12 @@ class RunFolder:
 
     def write_result(self, name: str, document: Any) -> None:
         """Keep a copy of a result that the caller already has. A read-only folder costs only a warning."""
+        path, content = self.path / name, dumps(document).encode()
         try:
-            write_atomic(self.path / name, dumps(document))
-        except SemiError as error:
+            if name == "verdict.json" and not (path.is_file() and path.read_bytes() == content):
+                self._remove(("report.html",))  # it shows the earlier verdict
+            write_atomic(path, content)
+        except (SemiError, OSError) as error:
             _log.warning("%s", error)
 
     def _checked_chunks(self, record: RunRecord) -> Iterator[tuple[Block, Chunk, str]]:

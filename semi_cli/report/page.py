@@ -48,8 +48,7 @@ class Section:
 
 @dataclass(frozen=True)
 class Headline:
-    tone: str
-    """`pass`, `violation`, `inconclusive` or `none`."""
+    verdict: str | None
     title: str
     text: str
     figures: Mapping[str, str] = field(default_factory=dict)

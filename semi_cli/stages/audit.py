@@ -14,7 +14,7 @@ from semi_cli.stages.bound import Bounds, bound
 from semi_cli.stages.evidence import DEFAULT_CONFIDENCE, DEFAULT_DELTA
 from semi_cli.stages.fit import names
 from semi_cli.stages.gate import Verdict, check_claim, default_method, gate
-from semi_cli.stages.report import report
+from semi_cli.stages.report import write_report
 from semi_cli.stages.score import score
 from semi_cli.stages.train import Trained, train_phases
 
@@ -56,4 +56,4 @@ def audit(
     shown = methods or [default_method(trained.record.mode == "one-run", trained.record.accounting.sampling)]
     bounds = bound(run, attacks, shown, delta=delta, confidence=confidence, seed=seed)
     verdict = gate(run, attacks, methods, epsilon=epsilon, delta=delta, confidence=confidence, seed=seed)
-    return Audited(trained, bounds, verdict, report(run, verdict=verdict, progress=progress).page)
+    return Audited(trained, bounds, verdict, write_report(run, verdict=verdict, progress=progress).page)

@@ -30,6 +30,7 @@ class Verdict:
     reason: str
     delta: float
     confidence: float
+    seed: int = 0
     comparisons: int
     """How many bounds were tried. They share the false-alarm rate 1 − `confidence`."""
     ceiling: float
@@ -101,6 +102,7 @@ def gate(
         reason="",
         delta=settings.delta,
         confidence=confidence,
+        seed=seed,
         comparisons=comparisons,
         ceiling=best.ceiling,
         auc=best.auc,

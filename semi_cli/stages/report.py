@@ -1,25 +1,75 @@
-"""The `report` stage: one HTML page for a run."""
+"""The `report` stage: one HTML page for a run or a sweep. It does not import torch."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from semi_cli.artifacts.run_folder import DEFAULT_RUN
-from semi_cli.files.atomic import write_atomic
+from semi_cli.artifacts.run_folder import DEFAULT_RUN, RunFolder
+from semi_cli.artifacts.sweep_folder import SweepFolder
+from semi_cli.errors import InputError
+from semi_cli.files.atomic import write_atomic, write_output
 from semi_cli.progress import Progress, silent
-from semi_cli.report.page import Headline, Page
-from semi_cli.stages.gate import Verdict, gate
+from semi_cli.stages.gate import Verdict
+from semi_cli.version import FORMAT_VERSION
+
+PLOT_FORMATS = ("png", "svg")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Reported:
+    format_version: int = FORMAT_VERSION
     page: Path
+    plots: list[Path]
+    verdict: str | None
+    """What the page shows. None for a sweep, or a run with no claim."""
 
 
-def report(
-    run: Path | str = DEFAULT_RUN, *, verdict: Verdict | None = None, progress: Progress = silent
+def write_report(
+    run: Path | str = DEFAULT_RUN,
+    *,
+    output: Path | str | None = None,
+    plots: Path | str | None = None,
+    plot_formats: Iterable[str] | str = (),
+    verdict: Verdict | None = None,
+    progress: Progress = silent,
 ) -> Reported:
-    """Write `report.html` into a run folder."""
-    verdict, page = verdict or gate(run), Path(run) / "report.html"
-    headline = Headline(verdict.verdict, verdict.verdict.title(), verdict.reason, notes=verdict.notes)
-    write_atomic(page, Page("Privacy audit", headline, ()).html())
-    return Reported(page)
+    """Write the page of a scored run or a finished sweep, by default as `report.html` in its folder.
+
+    A run's page shows `verdict`, or else that of the gate's last call. If the gate has not been called on
+    these scores, it is called with its defaults. The folder `plots` gets each plot as a file, PNG by default.
+    """
+    formats = _formats(plot_formats, plots)
+    progress("Writing the report", 0, 1)
+    # These load matplotlib, which `audit` should not wait for before it starts.
+    from semi_cli.report.canvas import Canvas
+    from semi_cli.stages.report_run import run_page
+    from semi_cli.stages.report_sweep import sweep_page
+
+    sweep, canvas = SweepFolder(run), Canvas(formats)
+    page = sweep_page(sweep, canvas) if sweep.exists() else run_page(RunFolder(run), verdict, canvas)
+    path = Path(run) / "report.html" if output is None else Path(output)
+    (write_atomic if output is None else write_output)(path, page.html())
+    images = {
+        Path(plots or "") / f"{plot.name}.{kind}": plot.images[kind]
+        for plot in page.plots
+        for kind in formats
+    }
+    for file, image in images.items():
+        write_atomic(file, image)
+    progress("Writing the report", 1, 1)
+    return Reported(page=path, plots=list(images), verdict=page.headline.verdict)
+
+
+def _formats(given: Iterable[str] | str, plots: Path | str | None) -> tuple[str, ...]:
+    values = [given] if isinstance(given, str) else given
+    formats = tuple(dict.fromkeys(part.strip().lower() for value in values for part in value.split(",")))
+    for kind in formats:
+        if kind not in PLOT_FORMATS:
+            raise InputError(f"--plot-format is {kind!r:.40}. Choose {' or '.join(PLOT_FORMATS)}.")
+    if plots is None:
+        if formats:
+            raise InputError("--plot-format says how plots are saved. Name their folder with --plots.")
+        return ()
+    if any(path.exists() and not path.is_dir() for path in (Path(plots), *Path(plots).parents)):
+        raise InputError(f"--plots {plots} is a file, or lies in one. Name a folder.")
+    return formats or PLOT_FORMATS[:1]

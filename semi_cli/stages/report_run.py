@@ -1,0 +1,163 @@
+"""A run's page: the verdict, and the evidence for it."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from semi_cli.artifacts.run_folder import RunFolder
+from semi_cli.attacks.mean_theory import CLOSED_FORMS
+from semi_cli.attacks.table import ATTACKS, Signal
+from semi_cli.bounds.curves import claimed_curve
+from semi_cli.bounds.methods import methods_for
+from semi_cli.bounds.spread import spread
+from semi_cli.config.loading import load_config
+from semi_cli.game.mean import mean_game
+from semi_cli.report import score_plots as plots
+from semi_cli.report.canvas import Canvas
+from semi_cli.report.page import Headline, Page, Section, Table
+from semi_cli.stages.fit import misfit
+from semi_cli.stages.gate import Verdict
+from semi_cli.stages.report_findings import Findings, gather
+from semi_cli.stages.report_setup import canary_section, rerun_section, utility_section
+
+_TITLES = {
+    "pass": "Pass: no violation was found",
+    "violation": "Violation: the privacy claim is refuted",
+    "inconclusive": "Inconclusive: this audit could not have found a violation",
+}
+
+
+def run_page(folder: RunFolder, verdict: Verdict | None, canvas: Canvas) -> Page:
+    """Return the page of a scored run, without the sections that it has nothing for."""
+    found = gather(folder, verdict)
+    parts = (_bounds, _roc, _histogram, _by_phase, _spread, canary_section, utility_section)
+    sections = [section for part in parts if (section := part(found, canvas))]
+    record, first = found.record, found.scores[found.lead.attack]
+    count = f"{first.n_in + first.n_out:,} {'canaries' if record.mode == 'one-run' else 'rounds'}"
+    game = f"{'imported, ' * record.imported}{record.mode} mode"
+    subject = f"Privacy audit of {folder.path.resolve().name} · {game} · {count}"
+    return Page(subject, _headline(found), [*sections, rerun_section(found)])
+
+
+def _headline(found: Findings) -> Headline:
+    verdict, lead = found.verdict, found.lead
+    figures = {
+        f"Lower bound ({lead.attack}, {lead.method})": f"ε ≥ {lead.epsilon_lower:.2f}",
+        "Claim": _claim(found, "ε = "),
+        "Ceiling": f"{lead.ceiling:.2f}",
+        "δ": f"{found.settings.delta:g}",
+        "Confidence": f"{verdict.confidence if verdict else found.settings.confidence:g}",
+    }
+    notes = [f"The bound assumes {lead.assumes}.", *found.notes]
+    if verdict is None:
+        text = "This run comes with no claim that applies to its game. Give one with semi gate --epsilon."
+        return Headline(None, "No verdict: there is no claim to test", text, figures, notes)
+    if verdict.comparisons > 1:
+        notes.append(f"The gate tried {verdict.comparisons} bounds, and paid the union bound for them.")
+    return Headline(verdict.verdict, _TITLES[verdict.verdict], verdict.reason, figures, notes)
+
+
+def _claim(found: Findings, prefix: str = "") -> str:
+    if found.verdict is None:
+        return "none"
+    return prefix + ("∞" if found.claim is None else f"{found.claim:.4g}")
+
+
+def _bounds(found: Findings, canvas: Canvas) -> Section:
+    first = found.bounds[found.lead.attack]
+    headers = ("attack", "claim", *(h for row in first for h in (row.method, "ceiling")), "AUC", "TPR@1%")
+    rows = [
+        (
+            attack,
+            _claim(found),
+            *(f"{value:.2f}" for row in each for value in (row.epsilon_lower, row.ceiling)),
+            f"{each[0].auc:.3f}",
+            f"{each[0].tpr_at_fpr['0.01']:.3f}",
+        )
+        for attack, each in found.bounds.items()
+    ]
+    text = (
+        f"Each bound holds by itself at confidence {found.settings.confidence:.6g}; the largest of several "
+        "does not. A ceiling is what perfectly separated scores would give, so a method whose ceiling is not "
+        "above the claim cannot refute it."
+    )
+    if found.verdict:
+        text += f" The verdict rests on {found.lead.attack} with {found.lead.method}."
+    caption = " ".join(f"{row.method} assumes {row.assumes}." for row in first[1:])
+    drawing = partial(plots.draw_bounds, bounds=found.bounds, claim=found.claim)
+    plot = canvas.plot("bounds", caption, drawing, 1.5 + 0.23 * len(rows))
+    table = Table(headers, rows, marked=0 if found.verdict else None)
+    return Section("Lower bounds on ε", text, [plot], table, wide=True)
+
+
+def _roc(found: Findings, canvas: Canvas) -> Section:
+    measured = {attack: plots.thinned_roc(scores) for attack, scores in found.scores.items()}
+    claimed = None if found.claim is None else claimed_curve(found.claim, found.settings)
+    closed_forms = _closed_forms(found, measured[found.lead.attack][0])
+    captions = ["The left end rests on a few non-members, so it is noisy."]
+    if claimed is not None:
+        family = "this run's DP-SGD steps allow" if found.settings.sampling else "(ε, δ)-DP allows"
+        captions.insert(0, f"The claim is the best curve that {family} at ε = {found.claim:.4g}.")
+    if closed_forms:
+        captions.insert(0, f"Closed forms are drawn over {', '.join(closed_forms)}.")
+    drawing = partial(plots.draw_roc, measured=measured, claimed=claimed, closed_forms=closed_forms)
+    plot = canvas.plot("roc", " ".join(captions), drawing, 3.9)
+    return Section("ROC curves", "How many members each attack finds, for its false alarms.", [plot])
+
+
+def _closed_forms(found: Findings, fpr: np.ndarray) -> dict[str, plots.Line]:
+    if found.record.observes != "means":
+        return {}
+    game = mean_game(load_config(found.record.config))
+    theory = replace(game, canary=found.folder.setup(found.record, "canary")["x"][0]).theory()
+    if theory is None:
+        return {}
+    return {attack: (fpr, theory.power(attack, fpr)) for attack in CLOSED_FORMS if attack in found.scores}
+
+
+def _histogram(found: Findings, canvas: Canvas) -> Section:
+    scores = found.scores[found.lead.attack]
+    caption = "The end bins include the far tails."
+    if infinite := int(np.isinf(scores.score[~scores.calibration]).sum()):
+        caption += f" Infinite scores among them: {infinite:,}."
+    if scores.constant:
+        caption = "All scores are equal."
+    plot = canvas.plot("scores", caption, partial(plots.draw_histogram, scores=scores), 3.9)
+    text = f"The scores of {found.lead.attack}. The less they overlap, the more has leaked."
+    return Section("Scores, in and out", text, [plot])
+
+
+def _by_phase(found: Findings, canvas: Canvas) -> Section | None:
+    title, record = "Score per phase", found.record
+    stored = ((attack, found.folder.read_scores(attack).tensors) for attack in found.scores)
+    attack, tensors = next(((a, t) for a, t in stored if "by_phase" in t), (None, {}))
+    if attack is None:
+        able = next((name for name in ("sgd-max", "max", "loss-diff") if not misfit(name, record)), None)
+        return Section(title, f"To see it, run semi score --attack {able}.") if able else None
+    scores = found.scores[attack]
+    audited = ~scores.calibration
+    phases = tensors["phases"][audited] & record.phase_known
+    profile = plots.profile(tensors["by_phase"][audited], phases, scores.member[audited])
+    loss = ATTACKS[attack].signal is Signal.LOSSES
+    evidence = "the drop in the canary's loss" if loss else "the log-likelihood ratio"
+    caption = f"Median and quartiles of {evidence} in each phase."
+    if record.mode == "isolated":
+        caption += " In isolated mode, all rounds share the earlier phases."
+    plot = canvas.plot("phases", caption, partial(plots.draw_profile, found=profile))
+    return Section(title, "Isolation: in and out should part in the canary's phase alone.", [plot])
+
+
+def _spread(found: Findings, canvas: Canvas) -> Section:
+    """Show the verdict's own bound, and every attack's by the plain method, which needs no simulation."""
+    lead, plain = found.lead, methods_for(found.record.mode == "one-run", None)[0]
+    pairs = dict.fromkeys([(lead.attack, lead.method), *((attack, plain) for attack in found.scores)])
+    spreads = {(attack, m): spread(m, found.scores[attack], found.settings) for attack, m in pairs}
+    own = spreads[lead.attack, lead.method]
+    caption = (
+        f"{lead.attack} with {lead.method} ranges from {own.min():.2f} to {own.max():.2f}. The subsamples "
+        "overlap, so this shows stability, and is no confidence interval."
+    )
+    drawing = partial(plots.draw_spreads, spreads=spreads, claim=found.claim)
+    plot = canvas.plot("spread", caption, drawing, min(3.4, 1.6 + 0.45 * len(spreads)))
+    return Section("Spread of the bound", f"Each dot is one of {len(own)} subsamples of 90%.", [plot])

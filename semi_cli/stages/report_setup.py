@@ -1,0 +1,110 @@
+"""The sections of a run's page that say what was audited: the canary, the model, and how to repeat it."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from semi_cli.artifacts.record import RunRecord
+from semi_cli.report import model_plots as plots
+from semi_cli.report.canvas import Canvas
+from semi_cli.report.page import Section
+from semi_cli.report.rerun import command, config_text
+from semi_cli.stages.report_findings import Findings
+
+_HEIGHT = 2.7
+
+
+def canary_section(found: Findings, canvas: Canvas) -> Section | None:
+    """Show the canary, if the run holds one."""
+    record = found.record
+    if not (found.folder.path / "canary.safetensors").is_file():
+        return None
+    tensors = found.folder.setup(record, "canary")
+    x, coordinates = tensors.get("x", np.empty(0)), tensors.get("coordinates", np.empty(0))
+    if len(coordinates):
+        size = sum(map(math.prod, record.layout.values()))
+        drawing = partial(plots.draw_coordinates, coordinates=coordinates, size=size)
+        text = f"{len(coordinates):,} gradient canaries, each on one of the {size:,} weights."
+        return Section("The canaries", text, [canvas.plot("canary", "", drawing, _HEIGHT)])
+    if not x.size:
+        return None
+    if plots.is_image(x.shape[1:]):
+        drawing, shown = partial(plots.draw_images, images=x), min(len(x), plots.MAX_IMAGES)
+    else:
+        drawing, shown = partial(plots.draw_features, record=x[0]), 1
+    labels = [_label(record, y) for y in tensors.get("y", np.empty(0))[:shown]]
+    caption = f"Shown: the first {shown} of {len(x):,}. " * (shown < len(x))
+    if labels:
+        caption += f"Label{'s' * (shown > 1)}: {', '.join(labels)}."
+    kind = None if record.imported else record.config["canary"]["kind"]
+    text = "The record whose presence is tested" if len(x) == 1 else "The records whose presence is tested"
+    text += f" (canary.kind: {kind})." if kind else "."
+    plot = canvas.plot("canary", caption, drawing, _HEIGHT)
+    return Section("The canary" if len(x) == 1 else "The canaries", text, [plot])
+
+
+def utility_section(found: Findings, canvas: Canvas) -> Section | None:
+    """Show how the model does on held-out records, if that was measured."""
+    utility = found.record.outcome.utility if found.record.outcome else None
+    if utility is None:
+        return None
+    if utility.accuracy:
+        title, text = "accuracy", f"The last snapshot classifies {utility.accuracy[-1]:.1%} correctly."
+    else:
+        title, text = "loss", f"The last snapshot has a mean loss of {utility.loss[-1]:.4g}."
+    drawing = partial(plots.draw_utility, loss=utility.loss, accuracy=utility.accuracy)
+    plot = canvas.plot("utility", "The first audit round, on the reference records.", drawing, _HEIGHT)
+    return Section(f"Held-out {title}", text + " The model diverged." * utility.diverged, [plot])
+
+
+def rerun_section(found: Findings) -> Section:
+    """Give the config and the commands that lead to this page's bounds and verdict."""
+    record = found.record
+    config = config_text(record.config, "run.json")
+    if record.imported:
+        text = "This run was imported, so semi cannot repeat its training. These commands score it anew."
+        listings = {"Commands": _commands(found, str(found.folder.path)), "What the import recorded": config}
+    else:
+        text = "Save the config in an empty folder, and run the commands there."
+        commands = command("train-phases", "config.yaml") + "\n" + _commands(found, None)
+        listings = {"config.yaml": config, "Commands": commands}
+    return Section("Run it again", text, listings=listings, facts=_facts(record), wide=True)
+
+
+def _commands(found: Findings, run: str | None) -> str:
+    by_layers: dict[tuple[str, ...], list[str]] = {}
+    for attack in found.scores:
+        by_layers.setdefault(tuple(found.folder.read_scores(attack).facts["layers"]), []).append(attack)
+    lines = [
+        command("score", run=run, attack=",".join(attacks), layers=list(layers))
+        for layers, attacks in by_layers.items()
+    ]
+    settings, lead = found.settings, found.lead
+    terms = {"delta": settings.delta, "confidence": settings.confidence, "seed": settings.seed}
+    methods = ",".join(row.method for row in found.bounds[lead.attack])
+    lines.append(command("bound", run=run, method=methods, **terms))
+    if found.verdict:
+        claim = math.inf if found.claim is None else found.claim
+        epsilon = None if claim == found.record.accounting.claim_at(settings.delta) else claim
+        lines.append(
+            command("gate", run=run, attack=lead.attack, method=lead.method, epsilon=epsilon, **terms)
+        )
+    return "\n".join([*lines, command("report", run=run)])
+
+
+def _facts(record: RunRecord) -> dict[str, str]:
+    terms, facts = record.accounting, {}
+    if terms.noise_multiplier is not None:
+        facts["Noise multiplier"] = f"{terms.noise_multiplier:.6g}"
+    if terms.sampling is not None:
+        facts["Each phase"] = f"{terms.steps:,} steps at sample rate {terms.sample_rate:.4g}"
+    facts["Adjacency played"] = terms.adjacency
+    facts |= {f"Fingerprint of {name}": digest for name, digest in record.fingerprints.items()}
+    return facts | {"Versions": ", ".join(f"{name} {version}" for name, version in record.versions.items())}
+
+
+def _label(record: RunRecord, y: np.generic) -> str:
+    value = float(y.item())
+    known = value.is_integer() and 0 <= value < len(record.classes)
+    return record.classes[int(value)][:80] if known else f"{value:.4g}"
