@@ -100,7 +100,7 @@ def histogram(scores: Scores) -> tuple[Floats, Floats, Floats]:
     if high - low <= max(1e-9 * abs(low), 1 / LARGEST):
         pad = 0.1 * abs(low) if abs(low) > 1e-9 else 1.0
         low, high = low - pad, high + pad
-    edges = np.linspace(low, high, _BINS + 1)
+    edges = np.linspace(low, high, int(np.clip(np.sqrt(len(audited)), 9, _BINS)) + 1)
     inside, outside = (
         np.histogram(side.clip(low, high), edges)[0] / len(side) for side in (scores.inside, scores.outside)
     )

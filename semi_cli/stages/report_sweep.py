@@ -73,6 +73,8 @@ def _headline(result: Sweep) -> Headline:
             f"{row.method} at {point.name}. Among many bounds, that can be chance: audit that config "
             "with a new game.seed."
         )
+    elif all(point.epsilon_claimed is None for point in result.points):
+        text = "No point has a finite claim to hold its bounds against."
     else:
         text = "No bound lies above its claim. That is not a pass: semi gate judges a point's run folder."
     figures = {
