@@ -1,7 +1,7 @@
 """Families of trade-off curves: the best ROC that any attack can have, at each level of noise."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Protocol
@@ -14,10 +14,12 @@ from semi_cli.bounds.scores import Floats
 from semi_cli.bounds.settings import Sampling, Settings
 from semi_cli.errors import InputError, SemiError
 
-MIN_DELTA = 1e-12
+_MIN_DELTA = 1e-12
 _GAUSSIAN_STEP = 0.01
 _ROUNDING = 1e-11  # added to a composed curve's TPR, to cover truncation and the FFT's rounding
-_GRID_EXCESS = 5e-4  # taken off a composed ε, to cover what the grid adds to it
+_ROUNDING_PER_STEP = 1e-14  # a δ below this many times the steps drowns in the FFT's rounding
+_EPSILON_MARGIN = 2e-4
+_GRID_SAFETY = 3  # halving the grid adds at least a third of the excess that the grid already had
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,10 @@ class Curve:
     fpr: Floats
     tpr: Floats
 
+    def __post_init__(self) -> None:
+        if not (np.isfinite(self.fpr).all() and np.isfinite(self.tpr).all()):
+            raise SemiError("A trade-off curve could not be computed. Use method cp, dkw or one-run.")
+
     def at_share(self, flagged: Floats, member_share: float) -> tuple[Floats, Floats]:
         """(FPR, TPR) at the thresholds that flag these shares of all rows."""
         pooled = member_share * self.tpr + (1 - member_share) * self.fpr
@@ -34,7 +40,7 @@ class Curve:
         return np.interp(flagged, pooled, fpr), np.interp(flagged, pooled, tpr)
 
 
-class Family(Protocol):
+class Family(Hashable, Protocol):
     """Curves that fall as the noise grows. Curves err upward and ε downward: both favour the claim."""
 
     @property
@@ -74,7 +80,10 @@ class Gaussian:
 
         def exceeded(epsilon: float) -> bool:
             z = shift / 2 - epsilon / shift
-            return ndtr(z) - math.exp(epsilon + log_ndtr(z - shift)) > delta
+            spent = ndtr(z) - math.exp(epsilon + log_ndtr(z - shift))
+            if math.isnan(spent):
+                raise SemiError(f"The ε of noise {noise:g} could not be computed. Use method cp.")
+            return spent > delta
 
         return last_true(exceeded, 0.0, shift * (shift / 2 + 8), 1e-9)
 
@@ -108,13 +117,15 @@ class Subsampled:
         return Curve(np.concatenate([fpr, 1 - tpr[::-1], [1]]), np.concatenate([tpr, 1 - fpr[::-1], [1]]))
 
     def epsilon(self, noise: float, delta: float) -> float:
-        check_delta(delta)
+        check_delta(delta, self.sampling)
         return _composed_epsilon(noise, self.sampling, delta)
 
 
 @lru_cache(maxsize=4096)
 def _composed_epsilon(noise: float, sampling: Sampling, delta: float) -> float:
-    return privacy_loss(noise, sampling).epsilon(delta) * (1 - _GRID_EXCESS)
+    """A grid overstates ε. A second one with half the points shows by how much, and that is taken off."""
+    fine, coarse = (privacy_loss(noise, sampling, thinning).epsilon(delta) for thinning in (1, 2))
+    return max(0.0, fine * (1 - _EPSILON_MARGIN) - _GRID_SAFETY * abs(coarse - fine))
 
 
 def family_of(settings: Settings) -> Family:
@@ -143,7 +154,8 @@ def claimed_curve(epsilon: float, settings: Settings) -> tuple[Floats, Floats]:
     check_claim(epsilon)
     fpr = np.unique(np.concatenate([np.geomspace(1e-8, 1, 400), np.linspace(0, 1, 201)]))
     family, delta = family_of(settings), settings.delta
-    if settings.sampling and delta >= MIN_DELTA and epsilon < family.epsilon(family.noise_range[0], delta):
+    accounted = settings.sampling and delta >= least_delta(settings.sampling)
+    if accounted and epsilon < family.epsilon(family.noise_range[0], delta):
         curve = family.curve(noise_for(family, epsilon, delta))
         return fpr, np.interp(fpr, curve.fpr, curve.tpr)
     slope = math.exp(min(epsilon, 700))
@@ -176,10 +188,15 @@ def least_refuted_noise(family: Family, refuted: Callable[[float], bool], tolera
     return most * math.exp(-drop)
 
 
-def check_delta(delta: float) -> None:
+def least_delta(sampling: Sampling | None) -> float:
+    """The smallest δ at which the ε of Gaussian noise, over these steps if any, can be computed."""
+    return max(_MIN_DELTA, float(f"{_ROUNDING_PER_STEP * sampling.steps:.1g}") if sampling else 0.0)
+
+
+def check_delta(delta: float, sampling: Sampling | None = None) -> None:
     """Refuse a δ at which no curve of a family has an ε that can be computed."""
-    if delta < MIN_DELTA:
+    if not delta >= (least := least_delta(sampling)):
         raise InputError(
-            f"delta is {delta:g}, but Gaussian noise has no finite ε at delta 0, and its curves need at least "
-            f"{MIN_DELTA:g}. Raise delta, or bound with cp, dkw or one-run."
+            f"delta is {delta:g}, but Gaussian noise has no finite ε at delta 0, and these curves need at "
+            f"least {least:g}. Raise delta, or bound with cp, dkw or one-run."
         )

@@ -3,21 +3,20 @@
 These are approximations for planning, checked by simulation. No bound or verdict's validity rests on them.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import ndtr, ndtri, pdtr
+from scipy.special import bdtr, ndtr, ndtri
 
-from semi_cli.bounds import guesses, one_run, thresholds
-from semi_cli.bounds.curves import Curve, Family, family_of, noise_for
+from semi_cli.bounds import one_run, thresholds
+from semi_cli.bounds.curves import Curve, Family, noise_for
+from semi_cli.bounds.guess_plan import tolerated_errors
 from semi_cli.bounds.rank import RankTest
 from semi_cli.bounds.scores import Floats
 from semi_cli.bounds.settings import Settings
 
-_DRAWS = 1500
-_HOPELESS_ERRORS = 5000  # so many wrong guesses are far past the best number of guesses
+_DRAWS = 4000
 
 
 @dataclass(frozen=True)
@@ -32,8 +31,9 @@ class Audit:
 
 
 def cp_catches(curve: Curve, audit: Audit) -> bool:
-    """`cp` at the centiles of the scores, with error counts as unlucky as `power` allows."""
-    return _rates_catch(thresholds.cp_from_rates, thresholds.CENTILES, curve, audit)
+    """`cp` at the centiles and between the classes, with error counts as unlucky as `power` allows."""
+    flagged = np.append(thresholds.CENTILES, audit.n_in / (audit.n_in + audit.n_out))
+    return _rates_catch(thresholds.cp_from_rates, flagged, curve, audit)
 
 
 def dkw_catches(curve: Curve, audit: Audit) -> bool:
@@ -48,20 +48,14 @@ def rank_catches(family: Family, curve: Curve, audit: Audit) -> bool:
     return bool(np.mean(test.simulate(curve, _DRAWS) > critical) >= audit.power)
 
 
-def one_run_catches(curve: Curve, audit: Audit) -> bool:
-    """`one-run` at the best number of guesses."""
-    return _guesses_catch(
-        lambda m, r, v: guesses.refutes_epsilon(m, r, v, audit.epsilon, audit.settings), curve, audit
-    )
-
-
-def one_run_fdp_catches(curve: Curve, audit: Audit) -> bool:
-    """`one-run-fdp` at the best number of guesses."""
-    family, settings = family_of(audit.settings), audit.settings
-    claimed = guesses.symmetric_curve(family, noise_for(family, audit.epsilon, settings.delta))
-    return _guesses_catch(
-        lambda m, r, v: guesses.refutes_curve(m, r, v, claimed, settings.significance), curve, audit
-    )
+def guesses_catch(test: one_run.GuessTest, curve: Curve, audit: Audit) -> bool:
+    """A one-run method at the guesses that it makes against the claim, with errors that are independent."""
+    m = one_run.fair_count(audit.n_in, audit.n_out)
+    guesses = one_run.guesses_against(test, audit.epsilon, m, audit.settings)
+    errors = tolerated_errors(m, guesses.total, test.against(audit.epsilon, audit.settings))
+    if errors < 0:
+        return False
+    return bool(bdtr(errors, guesses.total, guesses.expected_errors(m, curve) / guesses.total) >= audit.power)
 
 
 def _rates_catch(from_rates: thresholds.FromRates, flagged: Floats, curve: Curve, audit: Audit) -> bool:
@@ -79,16 +73,3 @@ def _critical_value(test: RankTest, noise: float) -> float:
     """About the value that the test uses, whose safety margin costs it a sixth of its false alarms."""
     draws = test.simulate(test.family.curve(noise), _DRAWS)
     return float(np.quantile(draws, 1 - test.settings.significance * 5 / 6, method="higher"))
-
-
-def _guesses_catch(refutes: Callable[[int, int, int], bool], curve: Curve, audit: Audit) -> bool:
-    m = one_run.fair_count(audit.n_in, audit.n_out)
-    for series in one_run.choices(m, audit.settings):
-        for option in series:
-            expected = max(0.0, option.expected_errors(m, curve))
-            if expected > _HOPELESS_ERRORS:
-                break
-            errors = int(np.searchsorted(pdtr(np.arange(2 * expected + 20), expected), audit.power))
-            if errors < option.total and refutes(m, option.total, option.total - errors):
-                return True
-    return False

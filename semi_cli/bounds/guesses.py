@@ -8,22 +8,31 @@ from scipy.special import betainc, expit
 
 from semi_cli.bounds.curves import Curve, Family, family_of, last_true, least_refuted_noise
 from semi_cli.bounds.settings import Settings
-from semi_cli.errors import InputError
+from semi_cli.errors import InputError, SemiError
 
 _MAX_EPSILON = 32.0
 _SETTLED = 1e-7  # a recursion that grows by a smaller share than this will not refute
 
 
 def p_value(m: int, r: int, v: int, epsilon: float, delta: float) -> float:
-    """A bound on the chance of `v` or more right guesses under (ε, δ)-DP (Steinke, Nasr and Jagielski, 2023)."""
+    """A bound on the chance of `v` or more right guesses under (ε, δ)-DP.
+
+    It is that of Steinke, Nasr and Jagielski (2023). Where the count's deviation is above 20, neighbouring
+    terms of their maximum are bounded together, which rounds it up.
+    """
     _check_counts(m, r, v)
     right = expit(epsilon)
-    # Once v − i is far below the mean, the chance stops growing and dividing by i only shrinks it.
-    reach = min(v, max(0, math.ceil(v - r * right)) + math.ceil(6 * math.sqrt(r * right * (1 - right))) + 10)
-    least = v - np.arange(reach + 1)
-    tails = np.where(least > 0, betainc(least.clip(1), r - least + 1, right), 1.0)
-    slack = ((tails[1:] - tails[0]) / np.arange(1, reach + 1)).max(initial=0.0)
-    return min(1.0, float(tails[0] + 2 * m * delta * slack))
+    gap, deviation = v - r * right, math.sqrt(r * right * (1 - right))
+    # The terms P(v − i ≤ W < v) / i are negligible until v − i nears the mean, and shrink once it is past.
+    first = max(1, math.floor(gap - 8 * deviation) - 20)
+    last = min(v, max(0, math.ceil(gap)) + math.ceil(6 * deviation) + 10)
+    i = np.append(0, np.unique(np.append(np.arange(first, last, max(1, int(deviation / 10))), last)))
+    tails = np.where(v > i, betainc((v - i).clip(1), r - (v - i) + 1, right), 1.0)
+    slack = ((tails[1:] - tails[0]) / (i[:-1] + 1)).max()
+    chance = float(tails[0] + 2 * m * delta * slack)
+    if math.isnan(chance):
+        raise SemiError(f"The chance of {v} right of {r} guesses at ε = {epsilon:g} could not be computed.")
+    return min(1.0, chance)
 
 
 def refutes_epsilon(m: int, r: int, v: int, epsilon: float, settings: Settings) -> bool:
@@ -59,7 +68,7 @@ def refutes_curve(m: int, r: int, v: int, curve: Curve, significance: float) -> 
 
 
 def one_run_fdp_epsilon(m: int, r: int, v: int, settings: Settings, tolerance: float = 1e-4) -> float:
-    """The ε of the least noise that `refutes_curve` refutes; the noise is rounded up by the share `tolerance`.
+    """The ε of the least noise that `refutes_curve` refutes, with the noise rounded up by `tolerance`.
 
     The curves are the accountant's with `settings.sampling`, else Gaussian.
     """

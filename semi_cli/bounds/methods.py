@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from semi_cli.bounds import forecast, guesses, one_run, thresholds
+from semi_cli.bounds import forecast, one_run, thresholds
 from semi_cli.bounds.curves import Curve, Family, Gaussian, check_delta, family_of
 from semi_cli.bounds.rank import RankTest
 from semi_cli.bounds.scores import Scores
@@ -100,17 +100,17 @@ METHODS: dict[str, Method] = {
     "gdp": _rank_method(sampled=False),
     "accountant": _rank_method(sampled=True),
     "one-run": Method(
-        partial(one_run.bound, guesses.one_run_epsilon),
-        partial(one_run.ceiling, guesses.one_run_epsilon),
-        forecast.one_run_catches,
+        partial(one_run.bound, one_run.ANY_MECHANISM),
+        partial(one_run.ceiling, one_run.ANY_MECHANISM),
+        partial(forecast.guesses_catch, one_run.ANY_MECHANISM),
         lambda _: f"{_FAIR_COINS}, and {_ANY_MECHANISM}",
         one_run.with_fair_coins,
         one_run=True,
     ),
     "one-run-fdp": Method(
-        partial(one_run.bound, guesses.one_run_fdp_epsilon),
-        partial(one_run.ceiling, guesses.one_run_fdp_epsilon),
-        forecast.one_run_fdp_catches,
+        partial(one_run.bound, one_run.CURVES),
+        partial(one_run.ceiling, one_run.CURVES),
+        partial(forecast.guesses_catch, one_run.CURVES),
         lambda settings: f"{_FAIR_COINS}, and {_curves(settings.sampling)}",
         one_run.with_fair_coins,
         one_run=True,

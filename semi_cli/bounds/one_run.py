@@ -6,49 +6,65 @@ upward, and the first that is not refuted ends the search. A false alarm needs t
 that fixed order to be refuted, so no union bound is owed.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
-import numpy as np
-
-from semi_cli.bounds.curves import Curve, family_of, reference_noise
+from semi_cli.bounds import guesses
+from semi_cli.bounds.curves import family_of, noise_for, reference_noise
+from semi_cli.bounds.guess_plan import Guesses, Refutes, best_guesses, most_guesses, slack
 from semi_cli.bounds.scores import Scores
 from semi_cli.bounds.settings import Settings
 
-Inversion = Callable[[int, int, int, Settings, float], float]  # (m, r, v, settings, tolerance) to ε
-
-_FAIR_DEVIATIONS = 3
-_PLANNED_NOISE = (5, 3.5, 2.5, 1.9, 1.5, 1.2, 1, 0.8, 0.65, 0.5, 0.35)  # as multiples of the reference noise
-_GUESS_RATIO = 1.4
-_PLANNING_TOLERANCE, _TOLERANCE = 0.02, 5e-4
-_OFTEN_MISSED = 1e-3
+_RUNGS = range(1, 161)
+_EPSILON_STEP = 0.2
+_SIGNAL_STEP = 0.045  # of 1 / noise, as a share of its value at the reference noise
+_TOLERANCE = 5e-4
 
 
 @dataclass(frozen=True)
-class Guesses:
-    """Guess "in" for the `top` highest scores and "out" for the `bottom` lowest."""
+class GuessTest:
+    """One way to test ε from right guesses."""
 
-    top: int
-    bottom: int
+    invert: Callable[[int, int, int, Settings, float], float]  # (m, r, v, settings, tolerance) to ε
+    against: Callable[[float, Settings], Refutes]  # the test of one ε
+    rung: Callable[[int, Settings], tuple[float, Refutes]]  # one of a rising series of ε, with its test
 
-    @property
-    def total(self) -> int:
-        return self.top + self.bottom
 
-    def expected_errors(self, m: int, curve: Curve) -> float:
-        """The mean number of wrong guesses of an attack with this ROC."""
-        fpr, tpr = curve.at_share(np.array([self.top / m, 1 - self.bottom / m]), 0.5)
-        return float(m / 2 * (fpr[0] + 1 - tpr[1]))
+def _against_epsilon(epsilon: float, settings: Settings) -> Refutes:
+    return partial(guesses.refutes_epsilon, epsilon=epsilon, settings=settings)
+
+
+def _epsilon_rung(rung: int, settings: Settings) -> tuple[float, Refutes]:
+    return rung * _EPSILON_STEP, _against_epsilon(rung * _EPSILON_STEP, settings)
+
+
+def _against_noise(noise: float, settings: Settings) -> Refutes:
+    curve = guesses.symmetric_curve(family_of(settings), noise)
+    return partial(guesses.refutes_curve, curve=curve, significance=settings.significance)
+
+
+def _against_curve(epsilon: float, settings: Settings) -> Refutes:
+    return _against_noise(noise_for(family_of(settings), epsilon, settings.delta), settings)
+
+
+def _curve_rung(rung: int, settings: Settings) -> tuple[float, Refutes]:
+    family = family_of(settings)
+    least, most = family.noise_range
+    noise = min(max(reference_noise(family) / (rung * _SIGNAL_STEP), least), most)
+    return family.epsilon(noise, settings.delta), _against_noise(noise, settings)
+
+
+ANY_MECHANISM = GuessTest(guesses.one_run_epsilon, _against_epsilon, _epsilon_rung)
+CURVES = GuessTest(guesses.one_run_fdp_epsilon, _against_curve, _curve_rung)
 
 
 def fair_count(n_in: int, n_out: int) -> int:
     """How many of these rows can stand for fair coins: all, unless the classes are too unequal for that."""
-    if abs(n_in - n_out) <= _slack(n_in + n_out):
+    if abs(n_in - n_out) <= slack(n_in + n_out):
         return n_in + n_out
     balanced = 2 * min(n_in, n_out)
-    return max(2, balanced - _slack(balanced))
+    return max(2, balanced - slack(balanced))
 
 
 def with_fair_coins(scores: Scores, settings: Settings) -> Scores:
@@ -61,78 +77,40 @@ def with_fair_coins(scores: Scores, settings: Settings) -> Scores:
         return scores
     rng = settings.generator("fair coins")
     heads = 0
-    while not 0 < heads < m or abs(2 * heads - m) > _slack(m):
+    while not 0 < heads < m or abs(2 * heads - m) > slack(m):
         heads = int(rng.binomial(m, 0.5))
     inside = rng.choice(scores.inside, heads, replace=False)
     outside = rng.choice(scores.outside, m - heads, replace=False)
     return replace(Scores.from_classes(inside, outside), one_run=scores.one_run)
 
 
-def bound(invert: Inversion, scores: Scores, settings: Settings) -> float:
-    """Climb the plan until a rung's guesses fall short of the ε that it answers for."""
-    member = scores.ranking(settings.generator("ties"))
-    m, reached = len(member), 0.0
-    for guesses, limit in _plan(invert, m, settings):
-        right = int(member[: guesses.top].sum() + (~member[m - guesses.bottom :]).sum())
-        epsilon = invert(m, guesses.total, right, settings, _TOLERANCE)
-        if epsilon < limit:
-            return max(reached, epsilon)
-        reached = limit
+def bound(test: GuessTest, scores: Scores, settings: Settings) -> float:
+    """Climb the rungs until one is not refuted, and let its guesses settle the values below it."""
+    ranking = scores.ranking(settings.generator("ties"))
+    m, reached = len(ranking), 0.0
+    for rung in _RUNGS:
+        epsilon, refutes = test.rung(rung, settings)
+        planned = _planned(test, rung, m, settings)
+        right = planned.right(ranking)
+        if not refutes(m, planned.total, right):
+            return max(reached, min(epsilon, test.invert(m, planned.total, right, settings, _TOLERANCE)))
+        reached = epsilon
     return reached
 
 
-def ceiling(invert: Inversion, n_in: int, n_out: int, settings: Settings) -> float:
+def ceiling(test: GuessTest, n_in: int, n_out: int, settings: Settings) -> float:
     """The bound when the largest number of guesses are all right."""
     m = fair_count(n_in, n_out)
-    r = _most_guesses(m).total
-    return invert(m, r, r, settings, _TOLERANCE)
+    r = most_guesses(m).total
+    return test.invert(m, r, r, settings, _TOLERANCE)
 
 
-def choices(m: int, settings: Settings) -> list[list[Guesses]]:
-    """Series of growing guesses: two-sided, and top-only too if a member is often never sampled."""
-    most = _most_guesses(m).top
-    sizes = sorted({math.ceil(most / _GUESS_RATIO**k) for k in range(50) if most / _GUESS_RATIO**k >= 3})
-    series = [[Guesses(size, size) for size in sizes]]
-    if settings.sampling and (1 - settings.sampling.sample_rate) ** settings.sampling.steps > _OFTEN_MISSED:
-        series.append([Guesses(size, 0) for size in sizes])
-    return series if sizes else []
+def guesses_against(test: GuessTest, epsilon: float, m: int, settings: Settings) -> Guesses:
+    """The guesses with which `bound` tests this ε."""
+    rung = next((rung for rung in _RUNGS if test.rung(rung, settings)[0] > epsilon), _RUNGS[-1])
+    return _planned(test, rung, m, settings)
 
 
-def _slack(m: int) -> int:
-    """The largest gap between the two classes that `m` fair coins can be expected to leave."""
-    return math.ceil(_FAIR_DEVIATIONS * math.sqrt(m))
-
-
-def _most_guesses(m: int) -> Guesses:
-    """As many as a perfect attack can get right without knowing how many coins came up heads."""
-    each = max(0, (m - _slack(m)) // 2)
-    return Guesses(each, each)
-
-
-@lru_cache(maxsize=32)
-def _plan(invert: Inversion, m: int, settings: Settings) -> list[tuple[Guesses, float]]:
-    """Rungs of guesses, each with the ε up to which it is used.
-
-    A rung has the guesses that serve an ideal attack best at one noise level, and the ε that they then reach.
-    """
-    family, series = family_of(settings), choices(m, settings)
-    starts = [0] * len(series)
-    rungs: list[tuple[Guesses, float]] = []
-    for multiple in _PLANNED_NOISE:
-        curve = family.curve(float(np.clip(multiple * reference_noise(family), *family.noise_range)))
-        best, reached = None, rungs[-1][1] if rungs else 0.0
-        for side, options in enumerate(series):
-            peak = 0.0
-            for index in range(starts[side], len(options)):
-                guesses = options[index]
-                right = max(0, guesses.total - math.ceil(guesses.expected_errors(m, curve) - 0.1))
-                epsilon = invert(m, guesses.total, right, settings, _PLANNING_TOLERANCE)
-                if epsilon > peak:
-                    peak, starts[side] = epsilon, index
-                elif peak and index > starts[side] + 1:
-                    break
-            if peak > reached:
-                best, reached = options[starts[side]], peak
-        if best:
-            rungs.append((best, reached))
-    return [*rungs, (_most_guesses(m), math.inf)]
+@lru_cache(maxsize=1024)
+def _planned(test: GuessTest, rung: int, m: int, settings: Settings) -> Guesses:
+    return best_guesses(m, test.rung(rung, settings)[1], settings)

@@ -16,6 +16,7 @@ from scipy.special import ndtr
 from semi_cli.adjacency import Adjacency
 from semi_cli.bounds.scores import Floats
 from semi_cli.bounds.settings import Sampling
+from semi_cli.errors import SemiError
 
 _TAIL = 9.0  # standard deviations of one step's noise that the grid covers
 _LOG_OUTSIDE = -36.0  # the composed grid leaves out no more than this log mass
@@ -32,6 +33,10 @@ class PrivacyLoss:
     inside: Floats
     outside: Floats
 
+    def __post_init__(self) -> None:
+        if not np.isfinite(self.inside.sum() + self.outside.sum()):
+            raise SemiError("The privacy loss could not be computed. Use method cp, dkw or one-run.")
+
     def delta(self, epsilon: Floats) -> Floats:
         """The δ at each ε in [0, 700], for the worse of the two directions."""
 
@@ -46,19 +51,21 @@ class PrivacyLoss:
         )
 
     def epsilon(self, delta: float) -> float:
-        """The grid's ε at `delta`, for the worse of the two directions, rounded down to a grid point."""
+        """The grid's ε at `delta`, for the worse of the two directions."""
 
         def direction(loss: Floats, mass: Floats) -> float:
             loss, mass = loss[loss > 0][::-1], mass[loss > 0][::-1]
             with np.errstate(divide="ignore"):
-                other = np.exp(loss + np.logaddexp.accumulate(np.log(mass) - loss))
-            return float(loss[np.cumsum(mass) - other > delta].max(initial=0.0))
+                first, log_second = np.cumsum(mass), np.logaddexp.accumulate(np.log(mass) - loss)
+            # δ(ε) is the largest first − e^ε·second over all tails, so ε is the largest of their roots.
+            heavy = first > delta
+            return float((np.log(first[heavy] - delta) - log_second[heavy]).max(initial=0.0))
 
         return max(direction(self.loss, self.inside), direction(-self.loss[::-1], self.outside[::-1]))
 
 
-def privacy_loss(noise: float, sampling: Sampling) -> PrivacyLoss:
-    """The loss of all steps, for a noise multiplier of 0.1 or more.
+def privacy_loss(noise: float, sampling: Sampling, thinning: int = 1) -> PrivacyLoss:
+    """The loss of all steps, for a noise multiplier of 0.1 or more, on a grid `thinning` times as coarse.
 
     Up to float rounding, the true pair is a post-processing of the pair returned, so no test does better on
     the true one.
@@ -71,7 +78,7 @@ def privacy_loss(noise: float, sampling: Sampling) -> PrivacyLoss:
     bottom = -_reach(-coarse.loss, coarse.outside, sampling.steps, deviation)
     wanted = (top - bottom) / deviation * _POINTS_PER_DEVIATION
     affordable = min(_MAX_POINTS, 2048 * (3 + math.sqrt(sampling.steps)))
-    size = 1 << math.ceil(math.log2(np.clip(wanted, _MIN_POINTS, affordable)))
+    size = 2 ** math.ceil(math.log2(np.clip(wanted, _MIN_POINTS, affordable))) // thinning
     spacing = max(top - bottom, high - low) / (size - 4)
     step = _step(noise, sampling, spacing)
 

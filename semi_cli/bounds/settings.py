@@ -9,7 +9,7 @@ import numpy as np
 from semi_cli.adjacency import Adjacency
 from semi_cli.errors import InputError
 
-MAX_STEPS = 10_000_000
+MAX_STEPS = 1_000_000
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from semi_cli.adjacency import Adjacency
-from semi_cli.bounds.curves import MIN_DELTA, last_true
+from semi_cli.bounds.curves import last_true, least_delta
 from semi_cli.bounds.privacy_loss import step_range
 from semi_cli.bounds.settings import Sampling
 from semi_cli.errors import InputError, SemiError
@@ -25,7 +25,7 @@ def epsilon_spent(noise_multiplier: float, sampling: Sampling, delta: float) -> 
     """
     if noise_multiplier == 0:
         return math.inf
-    _check_delta(delta)
+    _check_delta(delta, sampling)
     least = _least_noise(sampling)
     if not least <= noise_multiplier <= MAX_NOISE:
         raise InputError(
@@ -41,7 +41,7 @@ def calibrate_noise(epsilon: float, sampling: Sampling, delta: float) -> float:
         return 0.0
     if not epsilon > 0:
         raise InputError(f"epsilon is {epsilon}. Give a number above 0, or inf to train without noise.")
-    _check_delta(delta)
+    _check_delta(delta, sampling)
     from scipy.optimize import brentq
 
     least, enough = _least_noise(sampling), []
@@ -69,11 +69,11 @@ def calibrate_noise(epsilon: float, sampling: Sampling, delta: float) -> float:
     return min(enough)
 
 
-def _check_delta(delta: float) -> None:
-    if not MIN_DELTA <= delta < 1:
+def _check_delta(delta: float, sampling: Sampling) -> None:
+    if not (least := least_delta(sampling)) <= delta < 1:
         raise InputError(
-            f"delta is {delta:g}, but accounting for Gaussian noise needs one from {MIN_DELTA:g} to below 1. "
-            "Give a delta such as 1e-5."
+            f"delta is {delta:g}, but accounting for {sampling.steps:,} Gaussian steps needs one from "
+            f"{least:g} to below 1. Give a delta such as 1e-5."
         )
 
 
@@ -97,7 +97,8 @@ def _interval(noise: float, sampling: Sampling) -> float:
     if sampling.adjacency == Adjacency.REPLACE:
         mean, variance = 4 * mean, 4 * variance
     all_steps = steps * mean + 20 * math.sqrt(steps * variance)
-    return max(math.sqrt(variance) / 200, (high - low) / 10_000, all_steps / 100_000, 1e-9)
+    points = max(10_000, 300 * math.sqrt(steps))  # the grid's error adds up over the steps
+    return max(math.sqrt(variance) / 200, (high - low) / points, all_steps / (10 * points), 1e-9)
 
 
 @lru_cache(maxsize=256)
