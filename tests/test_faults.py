@@ -1,0 +1,124 @@
+"""The Opacus sample: it is the declared DP-SGD, each fault is what it says, and the gate tells them apart.
+
+benchmarks/faults.py audits every fault. Here one is audited, since starting a child with Opacus is slow.
+"""
+
+import copy
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+from semi_cli.files.functions import load_function
+from semi_cli.models.dense import dense_network
+from semi_cli.training.external.job import Phase
+
+pytest.importorskip("opacus", reason="the Opacus sample needs the dev extra")
+pytestmark = pytest.mark.filterwarnings("ignore:Full backward hook")
+
+SAMPLE = Path(__file__).parents[1] / "sample_configs" / "opacus"
+NETWORK = dense_network((200, 10), seed=0)
+X = torch.rand(41, 200, generator=torch.Generator().manual_seed(0))
+Y = torch.arange(41) % 10
+PHASE = Phase(
+    index=1,
+    steps=1,
+    batch_size=20,
+    sample_rate=1.0,
+    lr=1.0,
+    max_grad_norm=0.5,
+    noise_multiplier=0.0,
+    seed=0,
+    options={},
+    device="cpu",
+)
+
+
+def total(fault="none", seed=0, x=X, y=Y, **settings):
+    """Return the sum of noised gradients that the update implies, for the declared divisor."""
+    model, phase = copy.deepcopy(NETWORK.module), replace(PHASE, options={"fault": fault}, **settings)
+    torch.manual_seed(seed)
+    load_function(f"{SAMPLE}/train.py:train_phase", "trainer.function")(model, x, y, phase)
+    return (NETWORK.initial() - NETWORK.flatten(model)) * phase.batch_size / phase.lr
+
+
+def clipped_sum(clip):
+    return NETWORK.clipped_gradients(torch.from_numpy(NETWORK.initial()), X, Y, clip).sum(0).numpy()
+
+
+def test_each_gradient_fault_is_what_it_says():
+    raw, clipped = clipped_sum(np.inf), clipped_sum(0.5)
+    limit = 0.1 * PHASE.batch_size
+    assert np.linalg.norm(raw) > limit
+    np.testing.assert_allclose(total(), clipped, atol=1e-5)
+    np.testing.assert_allclose(total("no-clipping"), raw, atol=1e-5)
+    np.testing.assert_allclose(
+        total("clip-mean", max_grad_norm=0.1), raw * limit / np.linalg.norm(raw), atol=1e-5
+    )
+    assert total("counted-twice") @ clipped / (clipped @ clipped) == pytest.approx(2, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("fault", "share"), [("none", 1), ("noise-short", 0.7), ("noise-over-batch", 1 / 20)]
+)
+def test_an_empty_batch_gets_the_noise_of_its_fault(fault, share):
+    noise = total(fault, sample_rate=1e-12, noise_multiplier=3.0)
+    assert noise.std() == pytest.approx(share * 3 * 0.5, rel=4 / (2 * NETWORK.size) ** 0.5)
+
+
+def test_only_the_fixed_seed_repeats_its_noise():
+    for fault in ("none", "fixed-seed"):
+        first, second = (total(fault, seed, noise_multiplier=1.0) for seed in (1, 2))
+        assert np.array_equal(first, second) == (fault == "fixed-seed")
+
+
+@pytest.mark.parametrize("records", [40, 41])
+def test_the_sample_rate_is_the_declared_one_whatever_the_length(records):
+    # Copies of one record, and steps too small to turn its gradient: the update counts the draws.
+    # Opacus's loader would make the rate 1/3 for 41 records.
+    x, y = X[:1].expand(records, -1), Y[:1].expand(records)
+    update = total(x=x, y=y, steps=100, sample_rate=0.5, max_grad_norm=1e-3)
+    trials = 100 * records
+    assert np.linalg.norm(update) / 1e-3 == pytest.approx(trials / 2, abs=4 * (trials / 4) ** 0.5)
+
+
+def test_a_misspelt_fault_does_not_train_correctly():
+    with pytest.raises(ValueError, match="noise-short"):
+        total("noise_short")
+
+
+def test_the_gate_catches_a_fault(semi):
+    settings = ("trainer.options.fault=noise-over-batch", "game.rounds=60", "game.calibration_rounds=0")
+    trained = semi("train-phases", SAMPLE / "config.yaml", "--workers=1", *(f"--set={s}" for s in settings))
+    assert trained.code == 0, trained.err
+    assert semi("score").code == 0
+    gate = semi("gate", "--json")
+    assert (gate.code, gate.json["verdict"], gate.json["method"]) == (1, "violation", "accountant")
+
+
+def test_the_gate_passes_correct_training(semi, monkeypatch):
+    monkeypatch.setattr("semi_cli.training.external.external_trainer", in_this_process)
+    settings = ("--set=game.rounds=100", "--set=game.calibration_rounds=0")
+    assert semi("train-phases", SAMPLE / "config.yaml", "--workers=1", *settings).code == 0
+    assert semi("score").code == 0
+    gate = semi("gate", "--json")
+    assert (gate.code, gate.json["verdict"]) == (0, "pass") and gate.json["epsilon_lower"] > 0
+
+
+def in_this_process(config, network, x, y, schedule, device):
+    """Stand in for the child process, to save its start-up."""
+
+    def train(weights, rows, seeds, index):
+        model = copy.deepcopy(network.module)
+        torch.nn.utils.vector_to_parameters(torch.tensor(weights[0]), model.parameters())
+        torch.manual_seed(int(seeds[0]) % 2**32)
+        phase = replace(PHASE, **vars(schedule), options=config.trainer.options)
+        function = load_function(config.trainer.function, "trainer.function")
+        function(model, torch.tensor(x[rows[0]]), torch.tensor(y[rows[0]]), phase)
+        return network.flatten(model)[None]
+
+    return nullcontext(SimpleNamespace(train=train))
