@@ -168,7 +168,7 @@ class RunFolder:
             seals.append(seal)
             changed = np.diff(chunk.observed, axis=1) != 0
             changed = changed.reshape(*changed.shape[:2], -1).any(axis=(0, 2))
-            relevant = chunk.phases.any(axis=0)[: len(changed)] if record.phase_known else True
+            relevant = chunk.phases[:, : len(changed)].any(axis=0) if record.phase_known else True
             moved |= bool((changed & relevant).any())
         return Outcome(checksum=_joint(seals), moved=moved)
 

@@ -75,7 +75,9 @@ def serve() -> None:
         except SemiError as error:
             send(error)
         except Exception as error:
-            send(SemiError(f"{type(error).__name__}: {error.__cause__ or error}"))
+            # Ray puts whole tracebacks into its messages.
+            reason = str(error.__cause__ or error).strip().rpartition("\n")[2]
+            send(SemiError(f"{type(error).__name__}: {reason}"))
 
 
 def _watch(abandoned: threading.Event) -> None:
@@ -101,7 +103,7 @@ def _connected(execution: Execution, parcel_bytes: int) -> Iterator[None]:
             }
         else:
             # Ray would try for many minutes to join a port that is open but is not its own.
-            os.environ.update(_ENVIRONMENT, RAY_NUM_REDIS_GET_RETRIES="2")
+            os.environ.update(_ENVIRONMENT, RAY_NUM_REDIS_GET_RETRIES="1")
         import ray
 
         stack.callback(ray.shutdown)

@@ -81,7 +81,7 @@ class Pool:
         self._workers, self._send = execution.workers, send
         # Inside a list, Ray hands over the reference and not the object.
         self._opening = (parcel.versions, [ray.put(parcel)], "cuda" if self._gpu else "cpu")
-        self._actor = ray.remote(num_cpus=1, num_gpus=int(self._gpu), max_concurrency=2)(Player)
+        self._actor: Any = ray.remote(Player).options(num_cpus=1, num_gpus=int(self._gpu), max_concurrency=2)
         self._waiting = deque(blocks)
         self._calls: dict[Any, tuple[Any, Block | None]] = {}
         self._losses: Counter[Block | None] = Counter()
