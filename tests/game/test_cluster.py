@@ -103,6 +103,7 @@ class Nodes:
             stdout=subprocess.PIPE,
             text=True,
             cwd=folder,
+            env=os.environ | {"TMPDIR": folder},
         )
         self.address, self.whole = self.process.stdout.readline().strip(), True
         assert self.address.startswith("127.0.0.1:")
