@@ -41,7 +41,7 @@ def _shards(index: Path) -> dict[str, Tensor]:
     places = document.get("weight_map") if isinstance(document, dict) else None
     if not isinstance(places, dict) or not all(isinstance(name, str) for name in places.values()):
         raise InputError(f"{index} has no weight_map of tensors and their files. Save the model again.")
-    tensors = {}
+    tensors: dict[str, Tensor] = {}
     for name in sorted(set(places.values())):
         if Path(name).name != name or not name.isprintable():
             raise InputError(f"{index} names the shard {shown(name)}. Shards must lie beside their index.")

@@ -108,8 +108,8 @@ class SnapshotReader:
                         "absent", f"{path} lacks {_some(sorted(absent))}, so model.factory's values are used."
                     )
                 return match
-        held = {_unwrapped(key) for key in keys}
-        lacking = [name for name in self._layout if _unwrapped(name) not in held]
+        present = {_unwrapped(key) for key in keys}
+        lacking = [name for name in self._layout if _unwrapped(name) not in present]
         raise InputError(
             f"{path} lacks the model's {_some(lacking or self._layout)}. It has {_some(keys)}. "
             "Describe the model that was trained, with model.factory."

@@ -1,5 +1,6 @@
 """The commands for training that `semi` does not drive: import and plant."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -166,7 +167,7 @@ def plant(
     )
 
 
-def _refuse_strays(source: str, owners: tuple[str, ...], options: dict[str, object]) -> None:
+def _refuse_strays(source: str, owners: tuple[str, ...], options: Mapping[str, object]) -> None:
     for name, value in options.items():
         if value is not None and source not in owners:
             raise InputError(f"{name} goes with {' or '.join(owners)}, not with {source}. Leave it out.")

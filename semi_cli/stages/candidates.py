@@ -1,6 +1,6 @@
 """`semi score --candidates`: which records one sequence seems to have been trained on, and when."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from semi_cli.artifacts.record import RunRecord
 from semi_cli.artifacts.run_folder import DEFAULT_RUN, RunFolder
-from semi_cli.attacks.losses import drops, ratios
+from semi_cli.attacks.losses import Array, drops, ratios
 from semi_cli.attacks.table import ATTACKS, Signal, View
 from semi_cli.errors import InputError, SemiError
 from semi_cli.progress import Progress, silent
@@ -17,7 +17,12 @@ from semi_cli.stages.signals import WeightSignals
 from semi_cli.stages.stored_config import stored_config
 from semi_cli.version import FORMAT_VERSION
 
-_EVIDENCE = {"sgd-max": np.asarray, "sgd-unif": np.asarray, "delta-diff": drops, "delta-ratio": ratios}
+_EVIDENCE: dict[str, Callable[[Array], Array]] = {
+    "sgd-max": np.asarray,
+    "sgd-unif": np.asarray,
+    "delta-diff": drops,
+    "delta-ratio": ratios,
+}
 """The attacks that search the phases, the strongest first, and each one's evidence [records, T]."""
 
 

@@ -157,9 +157,11 @@ class _Rounds:
             )
             return np.concatenate(
                 [
-                    phase_log_ratios(chunk.observed, batches, canary)
+                    phase_log_ratios(chunk.observed.astype(np.float64), batches, canary)
                     if signal is Signal.MEANS
-                    else final_log_ratio(chunk.observed, chunk.phases, batches, canary)[:, None]
+                    else final_log_ratio(chunk.observed.astype(np.float64), chunk.phases, batches, canary)[
+                        :, None
+                    ]
                     for _, chunk in folder.chunks(record)
                 ]
             )
