@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -19,9 +19,6 @@ from semi_cli.errors import InputError
 from semi_cli.files.functions import load_function, split_reference
 from semi_cli.game.rounds import Game
 from semi_cli.version import __version__
-
-if TYPE_CHECKING:
-    from semi_cli.game.sgd import SgdGame
 
 _SUFFIXES = (".py", ".sh", ".json", ".toml", ".yaml", ".yml")
 _FOREIGN = ("pyvenv.cfg", "conda-meta", "run.json")
@@ -56,7 +53,7 @@ def versions() -> dict[str, str]:
 
 def pack(game: Game) -> Parcel:
     """Wrap up a game, the code beside its factory and its trainer, and the files that its command names."""
-    config, buffers = cast("SgdGame", game).config, list[pickle.PickleBuffer]()
+    config, buffers = game.config, list[pickle.PickleBuffer]()
     try:
         pickled = cloudpickle.dumps(game, protocol=5, buffer_callback=buffers.append)
     except Exception as error:

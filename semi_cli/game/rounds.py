@@ -62,6 +62,9 @@ Play = Callable[[Block, Callable[[float], None]], Chunk]
 class Game(Protocol):
     """All that is needed to play rounds, in a form that can be sent to another machine."""
 
+    @property
+    def config(self) -> Config: ...
+
     def open(self, device: str) -> AbstractContextManager[Play]:
         """Get ready to play on a device. The result may be called from several threads."""
         ...

@@ -52,7 +52,7 @@ def audit(
     check_claim(epsilon)
     execution = execution or Execution()
     trained = train_phases(config, run, overwrite=overwrite, execution=execution, progress=progress)
-    score(run, attacks or "all", layers=layers, device=execution.device, progress=progress)
+    score(run, attacks or "all", layers=layers, device=execution.own_device, progress=progress)
     shown = methods or [default_method(trained.record.mode == "one-run", trained.record.accounting.sampling)]
     bounds = bound(run, attacks, shown, delta=delta, confidence=confidence, seed=seed)
     verdict = gate(run, attacks, methods, epsilon=epsilon, delta=delta, confidence=confidence, seed=seed)

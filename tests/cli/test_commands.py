@@ -1,0 +1,88 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+import semi_cli
+
+BOUND_FIELDS = {"attack", "method", "epsilon_lower", "ceiling", "auc", "n_in", "n_out", "assumes"}
+GATE_FIELDS = {"format_version", "verdict", "epsilon_lower", "epsilon_claimed", "attack", "method", "reason"}
+
+
+def test_audit_runs_every_stage(semi, tmp_path):
+    result = semi("audit", "--json", "--set=game={mode: isolated, rounds: 400}")
+    assert (result.code, result.json["verdict"]) == (0, "pass")
+    assert result.json.keys() >= GATE_FIELDS
+    assert all(
+        (tmp_path / "semi-run" / name).is_file() for name in ("bounds.json", "verdict.json", "report.html")
+    )
+
+
+def test_bound_prints_the_fixed_json(semi, small_run):
+    document = semi("bound", "--delta", "1e-4", "--attack", "sgd", "--json").json
+    (row,) = document["bounds"]
+    assert (document["format_version"], document["delta"], document["confidence"]) == (1, 1e-4, 0.98)
+    assert row.keys() >= BOUND_FIELDS
+    assert (row["method"], row["n_in"] + row["n_out"]) == ("cp", 300)
+    assert 0 < row["epsilon_lower"] < row["ceiling"]
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("bound", "holds no run"),
+        ("score", "holds no run"),
+        ("train-phases missing.yaml", "missing.yaml"),
+        ("train-phases --set training.batch_size=9999", "training.batch_size"),
+        ("train-phases --device tpu", "Unknown device"),
+        ("audit --confidence 98", "confidence"),
+        ("audit --method cpp", "Did you mean cp"),
+        ("bound --lower-is-member", "--scores"),
+        ("gate --epsilon eight", "--epsilon"),
+        ("frobnicate", "No such command"),
+    ],
+)
+def test_bad_input_exits_2_and_leaves_nothing(semi, tmp_path, line, words):
+    result = semi(*line.split())
+    assert (result.code, result.out) == (2, "")
+    assert words in result.err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("failure", [ZeroDivisionError(), SystemExit(1), KeyboardInterrupt(), MemoryError()])
+def test_a_crash_never_looks_like_a_violation(semi, monkeypatch, failure):
+    def crash(*arguments, **options):
+        raise failure
+
+    monkeypatch.setattr("semi_cli.stages.gate.gate", crash)
+    result = semi("gate")
+    assert result.code == 4
+    assert "Traceback" not in result.err
+
+
+def test_users_text_cannot_drive_the_terminal(semi):
+    assert "\x1b" not in semi("train-phases", "--set", "\x1b[2J[bold]=1").err
+
+
+def test_bound_and_gate_need_no_torch_and_no_unicode_console(small_run):
+    script = (
+        "import sys; sys.modules['torch'] = None; from semi_cli.cli import main, run;"
+        "assert run(['bound', '--json']) == 0; sys.argv[1:] = ['gate']; main()"
+    )
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=small_run.parent, env=environment, capture_output=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert b"PASS" in done.stdout
+
+
+def test_version(semi):
+    assert semi("--version").out == f"semi {semi_cli.__version__}\n"
+
+
+def test_every_public_name_resolves_to_something_documented():
+    for name in set(semi_cli.__all__) - {"__version__"}:
+        assert callable(getattr(semi_cli, name))
+        assert getattr(semi_cli, name).__doc__

@@ -1,0 +1,135 @@
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import semi_cli
+from semi_cli import InputError, ScoreTable
+from semi_cli.game import sgd
+
+QUICK = [
+    "game.mode=isolated",
+    "training={phases: 2, steps_per_phase: 20}",
+    "game={rounds: 600, mode: isolated}",
+]
+
+
+def table(folder, shift, count=950):
+    """Scores at the quantiles of two Gaussians that lie `shift` apart."""
+    outside = norm.ppf((np.arange(count) + 0.5) / count)
+    np.savez(folder / "s.npz", score=np.r_[outside + shift, outside], member=np.arange(2 * count) < count)
+    return folder / "s.npz"
+
+
+def audit(semi, *overrides):
+    trained = semi("train-phases", *(f"--set={item}" for item in (*QUICK, *overrides)))
+    assert trained.code == 0, trained.err
+    assert semi("score").code == 0
+    return semi("gate", "--json")
+
+
+def test_a_pass_says_what_it_is_worth(semi, small_run):
+    result = semi("gate", "--json")
+    verdict = result.json
+    assert (result.code, verdict["verdict"], verdict["attack"], verdict["method"]) == (
+        0,
+        "pass",
+        "sgd",
+        "accountant",
+    )
+    assert 3 < verdict["epsilon_lower"] < verdict["epsilon_claimed"] == 8
+    assert verdict["tightness"] == pytest.approx(verdict["epsilon_lower"] / 8)
+    assert 0 < verdict["noise_deficit_caught_ideal"] <= verdict["noise_deficit_caught"] < 1
+    assert "no proof of privacy" in verdict["reason"]
+
+
+def test_a_trainer_with_half_the_noise_is_a_violation(semi, monkeypatch):
+    honest = sgd.builtin_trainer
+
+    def quiet(network, x, y, schedule, device):
+        return honest(
+            network, x, y, sgd.replace(schedule, noise_multiplier=schedule.noise_multiplier / 2), device
+        )
+
+    monkeypatch.setattr(sgd, "builtin_trainer", quiet)
+    result = audit(semi)
+    assert (result.code, result.json["verdict"]) == (1, "violation")
+    assert result.json["epsilon_lower"] > 8
+
+
+def test_declared_noise_that_overspends_is_a_violation_whatever_the_scores(semi):
+    result = audit(semi, "privacy={epsilon: 8, noise_multiplier: 0.5}", "game.rounds=10")
+    assert result.code == 1
+    assert result.json["epsilon_lower"] < 8
+    assert "already account to" in result.json["reason"]
+
+
+def test_replacing_is_held_against_the_replace_claim(semi):
+    verdict = audit(semi, "canary.insertion=replace").json
+    assert (verdict["verdict"], verdict["adjacency"], verdict["epsilon_declared"]) == ("pass", "replace", 8)
+    assert verdict["epsilon_claimed"] > 8
+    assert any("for the game that was played" in note for note in verdict["notes"])
+
+
+@pytest.mark.parametrize(
+    ("override", "words"),
+    [
+        ("privacy.epsilon=inf", "no audit can refute"),
+        ("training.lr=1e-20", "did not move"),
+        ("training.lr=1e5", "diverged"),
+        ("game.rounds=8", "To make it conclusive"),
+    ],
+)
+def test_an_audit_that_could_not_have_failed_is_inconclusive(semi, override, words):
+    result = audit(semi, "canary.kind=random", "game.rounds=200", override)
+    assert (result.code, result.json["verdict"]) == (3, "inconclusive")
+    assert words in result.json["reason"]
+
+
+def test_nan_weights_stop_the_audit(semi):
+    result = semi("audit", "--set=training.lr=1e38", "--set=training.max_grad_norm=1e6")
+    assert (result.code, result.out) == (4, "")
+    assert "NaN or infinite" in result.err
+
+
+def test_cp_cannot_refute_eight_but_gdp_can(tmp_path):
+    scores = ScoreTable(table(tmp_path, 50))
+    blind = semi_cli.gate(scores, epsilon=8)
+    assert (blind.verdict, blind.method) == ("inconclusive", "cp")
+    assert "--method gdp" in blind.reason
+    assert semi_cli.gate(scores, methods="gdp", epsilon=8).verdict == "violation"
+
+
+def test_reversed_or_constant_scores_never_pass(tmp_path):
+    assert semi_cli.gate(ScoreTable(table(tmp_path, -3)), epsilon=1).verdict == "inconclusive"
+    assert (
+        semi_cli.gate(ScoreTable(table(tmp_path, -3), lower_is_member=True), epsilon=1).verdict == "violation"
+    )
+    np.savez(tmp_path / "s.npz", score=np.ones(2000), member=np.arange(2000) % 2)
+    assert "All scores are equal" in semi_cli.gate(ScoreTable(tmp_path / "s.npz"), epsilon=1).reason
+
+
+def test_several_bounds_share_the_false_alarm_rate(small_run):
+    verdict = semi_cli.gate(small_run, ["sgd", "loss-diff"], ["gdp", "accountant"])
+    alone = semi_cli.bound(small_run, ["sgd", "loss-diff"], ["gdp", "accountant"], confidence=1 - 0.02 / 4)
+    assert verdict.comparisons == 4
+    assert verdict.epsilon_lower == pytest.approx(max(row.epsilon_lower for row in alone.bounds))
+
+
+@pytest.mark.parametrize("epsilon", [None, float("nan"), -1])
+def test_a_table_needs_a_real_claim(tmp_path, epsilon):
+    with pytest.raises(InputError, match="--epsilon"):
+        semi_cli.gate(ScoreTable(table(tmp_path, 1)), epsilon=epsilon)
+
+
+@pytest.mark.parametrize(
+    ("epsilon", "code", "word", "marks"),
+    [(3, 0, "pass", []), (0.5, 1, "violation", ["failure"]), (8, 3, "inconclusive", ["error"])],
+)
+def test_exit_code_junit_and_markdown_agree(semi, tmp_path, epsilon, code, word, marks):
+    files = ["--junit", "out/a.xml", "--markdown", "a.md"]
+    assert semi("gate", "--scores", table(tmp_path, 1), "--epsilon", epsilon, *files).code == code
+    case = ElementTree.parse(tmp_path / "out/a.xml").find(".//testcase")
+    assert [child.tag for child in case] == [*marks, "system-out"]
+    assert (tmp_path / "a.md").read_text().startswith(f"## Privacy audit: {word}")
