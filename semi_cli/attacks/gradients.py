@@ -57,6 +57,10 @@ class Gradients:
 
     def mean(self, weights: Weights, records: Records) -> Array:
         """Return the mean gradient [R, size] of the records at each of R weight vectors."""
+        return self.whole_mean(weights, records)[:, self.scored].astype(np.float64)
+
+    def whole_mean(self, weights: Weights, records: Records) -> Weights:
+        """Return `mean` for every parameter, scored or not."""
         x, y = (part.unsqueeze(0) for part in records)
         width = max(self.network.widths[1:]) if self.network.widths else self.network.size
         step = max(1, _WORKING_ELEMENTS // (4 * y.shape[1] * width))
@@ -65,7 +69,7 @@ class Gradients:
             self.network.clipped_sum(points, x, y, mask, self.max_grad_norm).cpu()
             for points in self.tensor(weights).split(step)
         ]
-        return torch.cat(sums).numpy()[:, self.scored].astype(np.float64) / y.shape[1]
+        return torch.cat(sums).numpy() / np.float32(y.shape[1])
 
     def covariance(self, weights: Weights, records: Records) -> Covariance:
         """Return the covariance of the gradients of as many of the records as memory allows."""

@@ -1,6 +1,6 @@
 """White-box scores for many canaries that share one update."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from semi_cli.errors import InputError
 
 COIN_VARIANCE = 0.25
 _MAX_ELEMENTS = 150_000_000
+_REPLAY_STEPS = 100
 
 
 def check_joint_size(canaries: int, parameters: int) -> None:
@@ -44,13 +45,16 @@ def joint_scores(shifts: Array, residual: Array, metric: Metric) -> Array:
 
 @dataclass(frozen=True)
 class OneRunAttack:
-    """Scores the canaries of one update from the snapshots around it."""
+    """Scores the canaries of one update from the snapshots around it.
+
+    The attack predicts the update from the other records, and fits V's weight on Σ to what is left over.
+    """
 
     model: PhaseModel
     gradients: Gradients
     reference: Records
     background: Records
-    """The update's other records where the auditor knows them, as DP allows; else the reference records."""
+    """The update's other records which DP allows the auditor to know."""
 
     def score_records(self, before: Weights, after: Weights, canaries: Records) -> Array:
         """Return the score of each canary record."""
@@ -69,7 +73,24 @@ class OneRunAttack:
     def _score(self, before: Weights, after: Weights, canary_gradients: Weights) -> Array:
         model, gradients = self.model, self.gradients
         midway = model.midway(before, after)
-        metric = Metric(gradients.covariance(midway, self.reference), model.data_weight, model.noise_variance)
-        mean = gradients.mean(midway[None], self.background)[0]
-        residual = model.mean_gradient(before, after)[gradients.scored] - mean
-        return joint_scores(canary_gradients.astype(np.float64) / model.records, residual, metric)
+        covariance = gradients.covariance(midway, self.reference)
+        shifts = canary_gradients.astype(np.float64) / model.records
+        observed = model.mean_gradient(before, after)[gradients.scored]
+        # The replay follows a path that bends, but it can be unstable, or unlike the user's optimiser.
+        expected = np.stack([gradients.mean(midway[None], self.background)[0], self._replay(before)])
+        unexplained = observed - expected - shifts.sum(axis=0) / 2
+        misfit = covariance.fitted_weight(unexplained, model.noise_variance)
+        best = int(np.nan_to_num(misfit, nan=np.inf).argmin())
+        weight = max(float(misfit[best]), replace(model, fresh_records=False).data_weight)
+        return joint_scores(
+            shifts, observed - expected[best], Metric(covariance, weight, model.noise_variance)
+        )
+
+    def _replay(self, before: Weights) -> Array:
+        """Return ḡ of noiseless descent on the background, in coarse steps that cost less than the training."""
+        schedule, gradients = self.model.schedule, self.gradients
+        steps = int(np.clip(schedule.steps * schedule.sample_rate, 1, _REPLAY_STEPS))
+        weights, rate = before, np.float32(schedule.lr * schedule.steps / steps)
+        for _ in range(steps):
+            weights = weights - rate * gradients.whole_mean(weights[None], self.background)[0]
+        return self.model.mean_gradient(before, weights)[gradients.scored]

@@ -21,6 +21,11 @@ from semi_cli.progress import Progress, silent
 
 Labelled = tuple[NDArray[np.float32], NDArray[np.generic]]
 
+_ONE_RUN_VARIANCE = 0.1
+"""The one-run attack knows the other records, which leaves about this share of their variance, or less."""
+_ONE_RUN_REFERENCE = 1_000
+"""So few of their directions then matter that this many reference records find them."""
+
 
 @dataclass(frozen=True)
 class Canaries:
@@ -57,8 +62,11 @@ class _Chooser:
         workload, model = self.workload, self.model
         gradients = Gradients(workload.network, model.schedule.max_grad_norm, workload.device)
         weights = model.midway(self.pilot[phase - 1], self.pilot[phase])
-        reference = workload.records(workload.split.reference)
-        metric = Metric(gradients.covariance(weights, reference), model.data_weight, model.noise_variance)
+        rows, data_weight = workload.split.reference, model.data_weight
+        if self.config.game.mode == "one-run":
+            rows, data_weight = rows[:_ONE_RUN_REFERENCE], _ONE_RUN_VARIANCE * data_weight
+        reference = workload.records(rows)
+        metric = Metric(gradients.covariance(weights, reference), data_weight, model.noise_variance)
         return Target(model, gradients, weights, metric, gradients.mean(weights[None], reference)[0])
 
     def candidates(self) -> NDArray[np.int64]:

@@ -20,6 +20,7 @@ from semi_cli.models.network import clip_factors
 
 _STARTS = 20
 _STEPS = 120
+_JOINT_STEPS = 25
 _STEP_SIZE = 0.15
 _NORM_GOAL = 3.0
 """The raw gradient should be this many clip norms long, so that a trainer that does not clip shows."""
@@ -72,7 +73,7 @@ def craft(
     canaries maximise log det(I + SᵀV⁻¹S/4), the information in their coins, which also drives them apart.
     """
     together = count > 1
-    size = count if together else _STARTS
+    size, steps = (count, _JOINT_STEPS) if together else (_STARTS, _STEPS)
     check_joint_size(size, target.gradients.size)
     box = _box(workload, data, target.gradients)
     y = target.gradients.tensor(_labels(workload, size, rng))
@@ -80,15 +81,15 @@ def craft(
     start = rng.random((size, *box.low.shape)).T ** np.geomspace(64, 2, size)[rng.permutation(size)]
     unit = target.gradients.tensor(np.ascontiguousarray(start.T, dtype=np.float32)).requires_grad_()
     optimizer = torch.optim.Adam([unit], maximize=True, betas=(0.8, 0.95))
-    for step in range(_STEPS):
-        optimizer.param_groups[0]["lr"] = _STEP_SIZE * (1 - step / _STEPS)
+    for step in range(steps):
+        optimizer.param_groups[0]["lr"] = _STEP_SIZE * (1 - step / steps)
         optimizer.zero_grad()
         _objective(target, workload.encode(box.record(unit)), y, together)[0].backward()
         assert unit.grad is not None
         unit.grad.nan_to_num_(0, 0, 0)
         optimizer.step()
         unit.data.clamp_(0, 1)
-        tick((step + 1) / _STEPS)
+        tick((step + 1) / steps)
     x = box.valid_record(unit.detach())
     merit = _objective(target, workload.encode(x), y, together)[1]
     if np.isnan(merit).all():
