@@ -56,7 +56,6 @@ def write_report(
     }
     for file, image in images.items():
         write_atomic(file, image)
-    progress("Writing the report", 1, 1)
     return Reported(page=path, plots=list(images), verdict=page.headline.verdict)
 
 

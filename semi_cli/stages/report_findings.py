@@ -55,8 +55,8 @@ def gather(folder: RunFolder, verdict: Verdict | None) -> Findings:
         asked = evidence.settings(verdict.delta, verdict.confidence, verdict.seed)
         settings, attack, method = shared_among(asked, verdict.comparisons), verdict.attack, verdict.method
     else:
-        terms = (earlier.delta, earlier.confidence) if earlier else (None, DEFAULT_CONFIDENCE)
-        settings = evidence.settings(*terms, seed=0)
+        delta, confidence = (earlier.delta, earlier.confidence) if earlier else (None, DEFAULT_CONFIDENCE)
+        settings = evidence.settings(delta, confidence, seed=0)
         attack, method = next(iter(evidence.scores)), "one-run" if evidence.one_run else "cp"
     fitting = methods_for(evidence.one_run, evidence.sampling)
     methods = [method, fitting[0]]
@@ -68,7 +68,9 @@ def gather(folder: RunFolder, verdict: Verdict | None) -> Findings:
         for name, values in scores.items()
     }
     if verdict:  # another machine's libraries may round differently from the gate's
-        bounds[attack][0] = replace(bounds[attack][0], epsilon_lower=verdict.epsilon_lower)
+        bounds[attack][0] = replace(
+            bounds[attack][0], epsilon_lower=verdict.epsilon_lower, ceiling=verdict.ceiling
+        )
     notes = tuple(dict.fromkeys((*(verdict.notes if verdict else ()), *evidence.notes)))
     return Findings(folder, record, verdict, settings, scores, bounds, notes)
 

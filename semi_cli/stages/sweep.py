@@ -211,7 +211,8 @@ def _measure(
     settings: Settings,
     progress: Progress,
 ) -> tuple[list[Point], list[OverTau], list[str]]:
-    points, over_tau, notes = [], [], {}
+    points, over_tau = [], []
+    notes: dict[str, None] = {}
     for done, group in enumerate(groups):
         progress("Bounding the points", done, len(groups))
         evidence = [load_evidence(folder.point_path(point_name(c)), attacks) for c in group.configs]

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
+from safetensors.numpy import save_file
 
 import semi_cli
 from semi_cli.artifacts.run_folder import RunFolder
@@ -163,6 +164,28 @@ def test_imported_losses_with_no_claim_get_bounds_and_no_verdict(semi, unrendere
     assert "All scores are equal." in page.all("figcaption")
     assert shlex.split(page.all("pre")[0].splitlines()[-1]) == ["semi", "report", "--run", ODD]
     assert "b" not in page.tags
+
+
+def test_imported_checkpoints_get_a_page(semi, unrendered):
+    rng, rounds = np.random.default_rng(0), []
+    np.savez("canary.npz", x=np.ones((1, 8, 8), np.float32), y=3)
+    for index in range(12):
+        Path(f"round-{index}").mkdir()
+        for step in range(2):
+            weights = {"fc.weight": rng.random((10, 64), np.float32), "fc.bias": np.zeros(10, np.float32)}
+            save_file(weights, f"round-{index}/step-{step}.safetensors")
+        rounds.append({"checkpoints": f"round-{index}", "member": index % 2 == 0})
+    canary = {"path": "canary.npz", "insertion": "add"}
+    stated = {"data": {"name": "digits"}, "model": {"name": "softmax"}, "canary": canary}
+    Path("manifest.json").write_text(json.dumps(stated | {"rounds": rounds}))
+    imported = semi("import", "manifest.json")
+    assert imported.code == 0, imported.err
+    assert semi("score").code == 0
+    assert semi("gate", "--epsilon", 5).code == 3
+    assert semi("report", "--json").json["verdict"] == "inconclusive"
+    page = Page("semi-run/report.html")
+    assert "Label: 3." in page.all("figcaption")
+    assert "--epsilon 5.0" in page.all("pre")[0]
 
 
 def test_users_text_stays_text_and_infinite_scores_are_counted(semi, small_run, unrendered):
