@@ -1,4 +1,4 @@
-"""`semi import --losses`: a black-box run from a table of the canary's losses. It does not import torch."""
+"""`semi import --losses`: a black-box run from a table of the canary's losses."""
 
 from pathlib import Path
 

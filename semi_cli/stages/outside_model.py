@@ -11,10 +11,12 @@ from semi_cli.game.workload import Workload, build_network, function_digest
 def bare_workload(config: Config, record_shape: tuple[int, ...], classes: int, device: str) -> Workload:
     """Return a workload that can compute losses, and has no reference records.
 
-    Its one blank record gives readers the shape, and its classes are the indices from 0.
+    Its data set only tells readers the shape, that a feature may have any value, and that the classes are
+    the indices from 0.
     """
     network = build_network(config, record_shape, classes)
-    blank = Dataset(np.zeros((1, *record_shape), np.float32), np.zeros(1), tuple(map(str, range(classes))))
+    extreme = np.full(record_shape, np.finfo(np.float32).max)
+    blank = Dataset(np.stack([-extreme, extreme]), np.zeros(2), tuple(map(str, range(classes))))
     none, shape = np.empty(0, np.int64), (-1, *network.input_shape)
     fingerprints = {"model.factory": function_digest(config.model.factory)} if config.model.factory else {}
     return Workload(

@@ -110,6 +110,16 @@ def test_nothing_unstated_is_assumed(semi, load, played, manifest):
     assert "no claim to test" in semi("gate").err
 
 
+def test_without_data_a_label_column_is_not_guessed(load, manifest):
+    np.savetxt("canary.csv", [[1, *[0.5] * 63, 0]], delimiter=",", fmt="%g")
+    manifest |= BARE | {"data": None, "rounds": manifest["rounds"][20:30]}
+    manifest["canary"]["path"] = "canary.csv"
+    assert "cannot tell which column" in load(manifest).err
+    assert load(manifest, "--set", "data.label=-1").code == 0
+    folder = RunFolder("semi-run")
+    assert folder.setup(folder.record(), "canary")["y"].tolist() == [0]
+
+
 def test_a_claim_does_not_invent_its_noise(load, manifest):
     manifest |= {"privacy": {"delta": 1e-5}, "rounds": manifest["rounds"][20:30]}
     result = load(manifest, "--set", "privacy.epsilon=3", "--json").json
