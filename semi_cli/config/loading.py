@@ -23,6 +23,9 @@ LOCATIONS = _PATHS + _FUNCTIONS
 
 _ALTERNATIVES = (("data.name", "data.path"), ("model.name", "model.factory"))
 
+_QUICK_START = {"training": {"steps_per_phase": 100, "batch_size": 120}}
+"""Many well-sampled steps, so that a phase's two snapshots show nearly all that the accountant allows for."""
+
 
 def load_config(source: ConfigSource = None, overrides: Iterable[str] = ()) -> Config:
     """Read a YAML or JSON file, a mapping, or with `None` the quick start; then apply `key.path=value` items.
@@ -42,7 +45,7 @@ def stated_tree(source: ConfigSource, overrides: Iterable[str] = ()) -> tuple[di
     elif isinstance(source, Config):
         tree = as_tree(source)
     else:
-        tree = copy.deepcopy(dict(source or {}))
+        tree = copy.deepcopy(dict(_QUICK_START if source is None else source))
     if tree is None:
         tree = {}
     if not isinstance(tree, dict):

@@ -20,7 +20,7 @@ def test_the_claim_is_for_the_adjacency_that_is_played():
 def test_four_full_batch_insertions_are_one_with_half_the_noise():
     def claim(noise, phase):
         keys = [f"privacy.noise_multiplier={noise}", f"canary.phase={phase}", "training.steps_per_phase=1"]
-        return account(load_config(None, keys), 64).epsilon_claimed
+        return account(load_config({}, keys), 64).epsilon_claimed
 
     assert claim(2, [1, 2, 3, 4]) == pytest.approx(claim(1, 1), rel=1e-3)
     assert claim(2, "random") == claim(2, 1)
@@ -40,10 +40,10 @@ def test_without_accounting_a_claim_only_carries_to_a_larger_delta():
 
 
 def test_an_infinite_claim_has_no_noise():
-    terms = account(load_config(None, ["privacy.epsilon=inf"]), 100)
+    terms = account(load_config({}, ["privacy.epsilon=inf"]), 100)
     assert (terms.noise_multiplier, terms.epsilon_claimed) == (0, math.inf)
 
 
 def test_a_batch_larger_than_the_phase_is_refused():
     with pytest.raises(InputError, match="only 63 records"):
-        account(load_config(), 63)
+        account(load_config({}), 63)
