@@ -65,7 +65,7 @@ def run(arguments: list[str] | None = None) -> int:
     except Finding as finding:
         return finding.code
     except SystemExit as stop:
-        # Typer and rich exit 1 on a closed pipe, and typer exits 130 on Ctrl-C.
+        # Typer exits 1 on a closed pipe, and 130 on Ctrl-C.
         if stop.code in (0, None, BAD_INPUT):
             return int(stop.code or 0)
         complain("Stopped. Finished work is kept: run the same command to go on.")

@@ -1,19 +1,18 @@
 """Results on standard output; progress, warnings and errors on standard error."""
 
 import logging
+import os
+import re
 import sys
 import threading
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout, suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from semi_cli.files.printable import printable
 from semi_cli.files.strict_json import dumps
 from semi_cli.progress import Progress
-
-if TYPE_CHECKING:
-    from rich.console import Console
 
 _LOG_SECONDS = 15
 """How often progress gets a line where standard error is no terminal, as in CI."""
@@ -58,13 +57,12 @@ def working() -> Iterator[Progress]:
 
 
 def print_json(document: Any) -> None:
-    sys.stdout.write(dumps(document))
-    sys.stdout.flush()
+    _write(dumps(document))
 
 
 def print_text(text: str, style: str = "") -> None:
     """Print a paragraph. It is never read as markup."""
-    _console().print(printable(text), style=style, soft_wrap=not sys.stdout.isatty())
+    _print(printable(text), style=style, soft_wrap=not sys.stdout.isatty())
 
 
 def print_notes(notes: Iterable[str]) -> None:
@@ -80,7 +78,7 @@ def print_facts(facts: Mapping[str, str]) -> None:
     table.columns[1].overflow = "fold"
     for name, value in facts.items():
         table.add_row(name, printable(value))
-    _console().print(table)
+    _print(table)
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> None:
@@ -95,7 +93,7 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], labels: i
         )
     for row in rows:
         table.add_row(*map(printable, row))
-    _console().print(table)
+    _print(table)
 
 
 def number(value: float | None, spec: str = ".2f") -> str:
@@ -109,11 +107,23 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
-def _console() -> "Console":
+def _print(item: Any, **options: Any) -> None:
     from rich.console import Console
 
     width = None if sys.stdout.isatty() else 120
-    return Console(markup=False, highlight=False, emoji=False, width=width)
+    console = Console(markup=False, highlight=False, emoji=False, width=width)
+    with console.capture() as captured:
+        console.print(item, **options)
+    _write(re.sub(" +$", "", captured.get(), flags=re.MULTILINE))
+
+
+def _write(text: str) -> None:
+    """Write a result. A reader that leaves early, such as `head`, does not change the exit code."""
+    try:
+        sys.stdout.write(text)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 @contextmanager

@@ -78,6 +78,16 @@ def test_bound_and_gate_need_no_torch_and_no_unicode_console(small_run):
     assert b"PASS" in done.stdout
 
 
+def test_a_closed_pipe_keeps_the_verdicts_exit_code(tmp_path):
+    (tmp_path / "s.csv").write_text("score,member\n" + "1,1\n0,0\n" * 200)
+    reader, writer = os.pipe()
+    os.close(reader)
+    line = [sys.executable, "-m", "semi_cli", "gate", "--scores", "s.csv", "--epsilon", "8"]
+    done = subprocess.run(line, cwd=tmp_path, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (3, b"")
+
+
 def test_version(semi):
     assert semi("--version").out == f"semi {semi_cli.__version__}\n"
 
