@@ -44,7 +44,7 @@ class Verdict:
     tightness: float | None = None
     """The bound as a share of the claim."""
     noise_deficit_caught: float | None = None
-    """On a pass: the smallest share of missing noise that the attack, as measured, would have caught."""
+    """On a pass: the smallest share of the added noise whose lack the attack, as measured, would catch."""
     noise_deficit_caught_ideal: float | None = None
     """The same for an ideal attack."""
     notes: tuple[str, ...] = ()
@@ -221,7 +221,10 @@ def _explain_pass(verdict: Verdict, evidence: Evidence, claim: float, settings: 
     ideal = detectable_deficit(method, verdict.n_in, verdict.n_out, claim, settings, POWER)
     caught = observed_deficit(method, evidence.scores[verdict.attack], claim, settings, POWER)
     if caught is not None:
-        reach = f"Noise that was {caught:.0%} short or more would have been caught {POWER:.0%} of the time."
+        reach = (
+            f"Had the training added about {caught:.0%} less noise than it did, this audit would have caught "
+            f"it {POWER:.0%} of the time."
+        )
     else:
         best = (
             f"an ideal one would catch a noise deficit of {ideal:.0%}"
@@ -233,7 +236,12 @@ def _explain_pass(verdict: Verdict, evidence: Evidence, claim: float, settings: 
         f"No violation found: the audit shows ε ≥ {verdict.epsilon_lower:.2f}, "
         f"{verdict.tightness or 0:.0%} of the claimed {claim:.4g}. {reach} A pass is no proof of privacy."
     )
-    return replace(verdict, reason=reason, noise_deficit_caught=caught, noise_deficit_caught_ideal=ideal)
+    notes, record = verdict.notes, evidence.record
+    if record and (record.imported or any(key.startswith("trainer.") for key in record.fingerprints)):
+        notes += ("Momentum and Adam can hide a noise deficit. If you use them, audit with plain SGD too.",)
+    return replace(
+        verdict, reason=reason, noise_deficit_caught=caught, noise_deficit_caught_ideal=ideal, notes=notes
+    )
 
 
 def _with_adjacency(verdict: Verdict, evidence: Evidence, overridden: bool) -> Verdict:
