@@ -31,19 +31,19 @@ if TYPE_CHECKING:
     from semi_cli.stages.candidates import score_candidates as score_candidates
     from semi_cli.stages.evidence import ScoreTable as ScoreTable
     from semi_cli.stages.gate import gate as gate
-    from semi_cli.stages.import_checkpoints import import_checkpoints as import_checkpoints
-    from semi_cli.stages.import_losses import import_losses as import_losses
-    from semi_cli.stages.import_planted import import_planted as import_planted
-    from semi_cli.stages.outside_terms import Claim as Claim
+    from semi_cli.stages.importing.checkpoints import import_checkpoints as import_checkpoints
+    from semi_cli.stages.importing.losses import import_losses as import_losses
+    from semi_cli.stages.importing.planted import import_planted as import_planted
+    from semi_cli.stages.importing.terms import Claim as Claim
     from semi_cli.stages.plan import plan as plan
     from semi_cli.stages.plant import plant as plant
-    from semi_cli.stages.report import write_report as write_report
+    from semi_cli.stages.reporting.report import write_report as write_report
     from semi_cli.stages.score import score as score
-    from semi_cli.stages.sweep import sweep as sweep
+    from semi_cli.stages.sweeping.sweep import sweep as sweep
     from semi_cli.stages.train import train_phases as train_phases
 
 _MODULES = {
-    "Claim": "stages.outside_terms",
+    "Claim": "stages.importing.terms",
     "Config": "config.schema",
     "Execution": "game.execution",
     "LinearPopulation": "data.synthetic",
@@ -53,17 +53,17 @@ _MODULES = {
     "audit": "stages.audit",
     "bound": "stages.bound",
     "gate": "stages.gate",
-    "import_checkpoints": "stages.import_checkpoints",
-    "import_losses": "stages.import_losses",
-    "import_planted": "stages.import_planted",
+    "import_checkpoints": "stages.importing.checkpoints",
+    "import_losses": "stages.importing.losses",
+    "import_planted": "stages.importing.planted",
     "load_config": "config.loading",
     "plan": "stages.plan",
     "plant": "stages.plant",
     "score": "stages.score",
     "score_candidates": "stages.candidates",
-    "sweep": "stages.sweep",
+    "sweep": "stages.sweeping.sweep",
     "train_phases": "stages.train",
-    "write_report": "stages.report",
+    "write_report": "stages.reporting.report",
 }
 
 __all__ = ["Adjacency", "InputError", "SemiError", "__version__", *_MODULES]

@@ -4,13 +4,13 @@ import hashlib
 import json
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
 
+from semi_cli.artifacts.folders import only_writer, read_record
 from semi_cli.artifacts.record import Outcome, RunRecord
 from semi_cli.artifacts.sealed import (
     DamagedError,
@@ -26,7 +26,6 @@ from semi_cli.errors import InputError, SemiError
 from semi_cli.files.atomic import PARTIAL_SUFFIX, write_atomic
 from semi_cli.files.strict_json import dumps, plain
 from semi_cli.game.rounds import Block, Chunk
-from semi_cli.version import FORMAT_VERSION
 
 _log = logging.getLogger(__name__)
 
@@ -35,7 +34,6 @@ DEFAULT_RUN = Path("semi-run")
 COUNTS = ("game.rounds", "game.calibration_rounds")
 """The config keys that may grow while a run stays the same run."""
 
-_LOCK = ".lock"
 _RESULTS = ("verdict.json", "bounds.json", "report.html")
 _DERIVED = (*_RESULTS, "scores/*.safetensors")
 _PARTIAL = tuple(f"{folder}.*{PARTIAL_SUFFIX}" for folder in ("", "rounds/", "scores/"))
@@ -58,30 +56,11 @@ class RunFolder:
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """Be the folder's only writer. The system frees the lock if the process is killed."""
-        from filelock import FileLock, Timeout
-
+        """Be the folder's only writer."""
         self._check_ours()
-        lock = FileLock(self.path / _LOCK)
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire(blocking=False)
-        except Timeout:
-            raise InputError(
-                f"Another semi process is writing to {self.path}. Wait, or use another --run."
-            ) from None
-        except OSError as error:
-            raise SemiError(f"Could not write to {self.path}: {error.strerror}.") from error
-        try:
+        with only_writer(self.path):
             self._remove(_PARTIAL)
             yield
-        finally:
-            # An empty folder goes while the lock is held, or the next writer's lock could go with it.
-            with suppress(OSError):
-                if [entry.name for entry in self.path.iterdir()] == [_LOCK]:
-                    (self.path / _LOCK).unlink()
-                    self.path.rmdir()
-            lock.release()
 
     def create(self, record: RunRecord, setup: dict[str, Tensors]) -> RunRecord:
         """Start a run in place of any that is there. `setup` holds `canary`, `pilot` or `frozen`."""
@@ -114,19 +93,7 @@ class RunFolder:
             raise InputError(
                 f"{self.path} holds no run. Make one with `semi train-phases`, or name it with --run."
             )
-        try:
-            tree = json.loads(self._record_path.read_bytes())
-            if tree["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{self._record_path} has the newer format {tree['format_version']}. Upgrade semi."
-                )
-            return RunRecord.model_validate(tree)
-        except OSError as error:
-            raise SemiError(f"Could not read {self._record_path}: {error.strerror}.") from error
-        except (ValidationError, ValueError, KeyError, TypeError, RecursionError):
-            raise InputError(
-                f"{self._record_path} is damaged. Restore it, or start again with --overwrite."
-            ) from None
+        return read_record(self._record_path, RunRecord)
 
     def finished_record(self) -> RunRecord:
         """Read `run.json` of a run whose rounds are all stored."""

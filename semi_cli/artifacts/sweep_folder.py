@@ -1,15 +1,13 @@
 """The sweep folder: what its points share, a run folder for each point, and the last results."""
 
-import json
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
-from semi_cli.errors import InputError, SemiError
+from semi_cli.artifacts.folders import read_record
+from semi_cli.errors import InputError
 from semi_cli.files.atomic import write_atomic
 from semi_cli.files.strict_json import dumps
 from semi_cli.version import FORMAT_VERSION
@@ -47,26 +45,6 @@ class SweepFolder:
                 f"{self.path} is in use and holds no sweep. Name a new or empty folder with --run."
             )
 
-    @contextmanager
-    def writing(self) -> Iterator[None]:
-        """Be the folder's only writer. The system frees the lock if the process is killed."""
-        from filelock import FileLock, Timeout
-
-        lock = FileLock(self.path / ".lock")
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire(blocking=False)
-        except Timeout:
-            raise InputError(
-                f"Another semi process is writing to {self.path}. Wait, or use another --run."
-            ) from None
-        except OSError as error:
-            raise SemiError(f"Could not write to {self.path}: {error.strerror}.") from error
-        try:
-            yield
-        finally:
-            lock.release()
-
     def begin(self, record: SweepRecord, overwrite: bool) -> None:
         """Write `sweep.json` and drop the last results. With `overwrite`, drop the points too."""
         for path in (self.path / "report.html", self.results_path):
@@ -76,14 +54,4 @@ class SweepFolder:
         write_atomic(self._record_path, dumps(record.model_dump()))
 
     def record(self) -> SweepRecord:
-        try:
-            tree = json.loads(self._record_path.read_bytes())
-            if tree["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{self._record_path} has the newer format {tree['format_version']}. Upgrade semi."
-                )
-            return SweepRecord.model_validate(tree)
-        except (ValidationError, ValueError, KeyError, TypeError, RecursionError):
-            raise InputError(
-                f"{self._record_path} is damaged. Restore it, or start again with --overwrite."
-            ) from None
+        return read_record(self._record_path, SweepRecord)

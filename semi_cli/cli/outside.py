@@ -13,7 +13,7 @@ from semi_cli.errors import InputError
 from semi_cli.version import FORMAT_VERSION
 
 if TYPE_CHECKING:
-    from semi_cli.stages.staging import Imported
+    from semi_cli.stages.importing.staging import Imported
 
 _SHOWN = {"observes", "mode", "rounds", "calibration_rounds", "phase_known", "accounting", "notes"}
 
@@ -76,13 +76,13 @@ def import_(
     _refuse_strays(given[0], ("MANIFEST", "--checkpoints"), {"--set": overrides or None})
     with working() as progress:
         if losses is not None:
-            from semi_cli.stages.import_losses import import_losses
-            from semi_cli.stages.outside_terms import Claim
+            from semi_cli.stages.importing.losses import import_losses
+            from semi_cli.stages.importing.terms import Claim
 
             claim = Claim(epsilon, delta, sample_rate, steps, noise_multiplier, replaced)
             result = import_losses(losses, run, phase=phase, claim=claim, overwrite=overwrite)
         elif manifest is not None:
-            from semi_cli.stages.import_checkpoints import import_checkpoints
+            from semi_cli.stages.importing.checkpoints import import_checkpoints
 
             result = import_checkpoints(
                 manifest,
@@ -94,7 +94,7 @@ def import_(
                 progress=progress,
             )
         elif checkpoints is not None and secret is not None:
-            from semi_cli.stages.import_planted import import_planted
+            from semi_cli.stages.importing.planted import import_planted
 
             result = import_planted(
                 checkpoints,

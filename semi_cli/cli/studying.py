@@ -9,7 +9,7 @@ from semi_cli.cli import options as o
 from semi_cli.cli.console import print_facts, print_json, print_notes, print_table, print_text, working
 
 if TYPE_CHECKING:
-    from semi_cli.stages.sweep_results import Sweep
+    from semi_cli.stages.sweeping.results import Sweep
 
 
 def report(
@@ -34,7 +34,7 @@ def report(
       semi report --run semi-sweep --plots figures --plot-format svg
     """
     with working() as progress:
-        from semi_cli.stages.report import write_report
+        from semi_cli.stages.reporting.report import write_report
 
         result = write_report(
             run, output=output, plots=plots, plot_formats=plot_formats or (), progress=progress
@@ -90,7 +90,7 @@ def sweep(
     settings = load_config(config, overrides or ())
     with working() as progress:
         from semi_cli.game.execution import Execution
-        from semi_cli.stages.sweep import sweep
+        from semi_cli.stages.sweeping.sweep import sweep
 
         result = sweep(
             settings,
@@ -114,7 +114,7 @@ def sweep(
 def _print_sweep(result: "Sweep") -> None:
     from shlex import quote
 
-    from semi_cli.stages.sweep_tables import over_tau_table, points_table
+    from semi_cli.stages.sweeping.tables import over_tau_table, points_table
 
     print_text(
         f"Lower bounds on ε at δ = {result.delta:g}, each at confidence {result.confidence:g}. "

@@ -41,7 +41,7 @@ serve()
 def check_ray(address: str | None) -> None:
     """Refuse at once if Ray is not installed, or if nothing listens at the address."""
     if find_spec("ray") is None:
-        raise InputError("--backend ray needs Ray. Install it with: pip install 'semi-cli[ray]'")
+        raise InputError("--backend ray needs Ray. Install semi with its [ray] extra.")
     if address is None:
         return
     try:

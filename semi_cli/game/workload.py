@@ -1,10 +1,8 @@
 """The data and the model of an SGD audit, built from the config and its seed."""
 
-import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -20,7 +18,7 @@ from semi_cli.data.split import Rows, Split, split_rows
 from semi_cli.data.synthetic import linear_population
 from semi_cli.data.user import load_path
 from semi_cli.errors import InputError
-from semi_cli.files.functions import split_reference
+from semi_cli.files.digests import file_digest, function_digest
 from semi_cli.game.claim import Accounting
 from semi_cli.game.seeds import Stream, derive, generator
 from semi_cli.models.backbone import Backbone
@@ -106,22 +104,6 @@ def phase_model(config: Config, accounting: Accounting) -> PhaseModel:
     )
     records = accounting.records_per_phase or training.batch_size
     return PhaseModel(schedule, records, config.game.mode != "isolated", config.canary.insertion == "replace")
-
-
-def file_digest(path: Path) -> str:
-    """Return the SHA-256 of a file."""
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def function_digest(reference: str) -> str:
-    """Return a digest of `file.py:function` that does not depend on where the file lies."""
-    path, name = split_reference(reference)
-    if not path.is_file():
-        raise InputError(
-            f"There is no file {path} to take {name} from. Paths are relative to the config file."
-        )
-    return hashlib.sha256(f"{file_digest(path)}:{name}".encode()).hexdigest()
 
 
 def _load_dataset(config: Config) -> Dataset:

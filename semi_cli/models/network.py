@@ -76,10 +76,6 @@ class Network:
             return 0.5 * (outputs.reshape(y.shape) - y) ** 2
         return -outputs.log_softmax(-1).gather(-1, y.unsqueeze(-1)).squeeze(-1)
 
-    def losses(self, weights: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        """Return the loss of each of n records at one weight vector."""
-        return self.loss(self.outputs(weights, x), y)
-
     def record_gradients(self, weights: Tensor, x: Tensor, y: Tensor) -> Tensor:
         """Return the unclipped gradients [n, size] of n records. They are differentiable in `x`."""
         return self._record_gradients(weights)(weights, x, y)

@@ -1,7 +1,7 @@
 """The `bound` stage: scores in, lower bounds on ε out. It does not import torch."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from semi_cli.artifacts.run_folder import DEFAULT_RUN
 from semi_cli.bounds.methods import Bound, Settings, lower_bound
@@ -50,7 +50,7 @@ def bound(
     """
     evidence = load_evidence(source, attacks)
     settings = evidence.settings(delta, confidence, seed)
-    chosen = evidence.methods(methods) or ["one-run" if evidence.one_run else "cp"]
+    chosen = evidence.methods(methods) or evidence.methods("all")[:1]
     rows = [
         attack_bound(name, method, s, settings) for name, s in evidence.scores.items() for method in chosen
     ]
@@ -73,6 +73,13 @@ def attack_bound(attack: str, method: str, scores: Scores, settings: Settings) -
     rates = {str(fpr): tpr_at(scores, fpr) for fpr in LOW_FPRS}
     return AttackBound(
         **vars(lower_bound(method, scores, settings)), attack=attack, auc=auc(scores), tpr_at_fpr=rates
+    )
+
+
+def shared_among(settings: Settings, comparisons: int) -> Settings:
+    """Return the settings at which this many bounds all hold at once with the confidence of `settings`."""
+    return (
+        replace(settings, confidence=1 - settings.significance / comparisons) if comparisons > 1 else settings
     )
 
 

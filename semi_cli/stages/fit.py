@@ -9,8 +9,8 @@ from semi_cli.errors import InputError
 
 MIN_SHADOWS = 20
 NO_EPSILON = (
-    "No ε follows from one sequence and a list of candidates: a bound needs canaries that were put in by coin "
-    "flips, and error rates counted against those coins. A record can score high just by being unusual."
+    "No ε follows from one sequence and a list of candidates: a bound needs canaries that were put in by "
+    "coin flips, and error rates counted against those coins. A record can score high just by being unusual."
 )
 
 
@@ -40,6 +40,15 @@ def names(given: Iterable[str] | str, known: Iterable[str], what: str) -> list[s
 def fitting_attacks(record: RunRecord) -> list[str]:
     """Return the attacks that fit a run, the strongest first."""
     return [name for name in ATTACKS if misfit(name, record) is None]
+
+
+def chosen_attacks(asked: list[str], record: RunRecord) -> list[str]:
+    """Return the named attacks, or by default the strongest that fits. One that does not fit is refused."""
+    fitting = fitting_attacks(record)
+    for name in asked:
+        if name != "all" and (reason := misfit(name, record)):
+            raise InputError(f"{name} does not fit this run: {reason}. These fit: {', '.join(fitting)}.")
+    return fitting if "all" in asked else asked or fitting[:1]
 
 
 def misfit(name: str, record: RunRecord) -> str | None:

@@ -10,7 +10,7 @@ from semi_cli.bounds.methods import Sampling, Settings, ceiling, methods_for
 from semi_cli.bounds.power import detectable_deficit, observed_deficit, rounds_needed
 from semi_cli.errors import InputError
 from semi_cli.game.claim import overspent
-from semi_cli.stages.bound import AttackBound, attack_bound, finite
+from semi_cli.stages.bound import AttackBound, attack_bound, finite, shared_among
 from semi_cli.stages.evidence import DEFAULT_CONFIDENCE, Evidence, Source, load_evidence, reversed_scores
 from semi_cli.version import FORMAT_VERSION
 
@@ -88,7 +88,7 @@ def gate(
     claim = _claim(evidence, epsilon, settings.delta)
     chosen = evidence.methods(methods) or [default_method(evidence.one_run, evidence.sampling)]
     comparisons = len(chosen) * len(evidence.scores)
-    each = replace(settings, confidence=1 - (1 - confidence) / comparisons) if comparisons > 1 else settings
+    each = shared_among(settings, comparisons)
     rows = [attack_bound(name, method, s, each) for name, s in evidence.scores.items() for method in chosen]
     best = max(
         rows, key=lambda r: (r.epsilon_lower > claim, not _blind(r, evidence, claim, each), r.epsilon_lower)

@@ -51,7 +51,7 @@ def resumed(folder: RunFolder, wanted: RunRecord) -> tuple[RunRecord, list[Block
 def is_half_played(folder: RunFolder, wanted: RunRecord) -> bool:
     """Whether the folder holds an unfinished run that starting afresh would only repeat.
 
-    That is never so with a user's code, since what it imports may have changed unseen.
+    That is never so with a user's code, since a package that it uses may have changed unseen.
     """
     config = load_config(wanted.config)
     if config.trainer.external or config.model.factory:
@@ -67,15 +67,19 @@ def is_half_played(folder: RunFolder, wanted: RunRecord) -> bool:
         return False
 
 
+def config_changes(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[tuple[str, Any, Any]]:
+    """Return each key that differs, with both values. Files may move: fingerprints compare their contents."""
+    changes = _changes(flat_keys(as_tree(load_config(stored))), flat_keys(wanted))
+    return [(key, old, new) for key, old, new in changes if not (key in LOCATIONS and old and new)]
+
+
 def _differences(stored: RunRecord, wanted: RunRecord) -> list[str]:
     if stored.imported:
         return ["it was imported, not trained by semi"]
     lines = [
         f"{key}: was {old}, now {new}" + " (a run is never shortened)" * (key in COUNTS)
-        for key, old, new in _changes(
-            flat_keys(as_tree(load_config(stored.config))), flat_keys(wanted.config)
-        )
-        if not (key in COUNTS and new > old) and not (key in LOCATIONS and old and new)
+        for key, old, new in config_changes(stored.config, wanted.config)
+        if not (key in COUNTS and new > old)
     ]
     lines = lines or [
         f"{name}: the contents have changed (fingerprint was {old[:12]}, now {(new or 'missing')[:12]})"

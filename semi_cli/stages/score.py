@@ -20,7 +20,7 @@ from semi_cli.data.synthetic import gaussian_batches
 from semi_cli.errors import InputError, SemiError
 from semi_cli.game.rounds import Role
 from semi_cli.progress import Progress, silent
-from semi_cli.stages.fit import fitting_attacks, misfit, names, require_membership
+from semi_cli.stages.fit import chosen_attacks, names, require_membership
 from semi_cli.stages.stored_config import stored_config
 
 if TYPE_CHECKING:
@@ -60,11 +60,7 @@ def score(
     require_membership(folder.finished_record())
     with folder.writing():
         record = folder.finished_record()
-        fitting = fitting_attacks(record)
-        for name in asked:
-            if name != "all" and (reason := misfit(name, record)):
-                raise InputError(f"{name} does not fit this run: {reason}. These fit: {', '.join(fitting)}.")
-        chosen = fitting if "all" in asked else asked or fitting[:1]
+        chosen = chosen_attacks(asked, record)
         rounds = _Rounds(
             folder, record, [ATTACKS[n] for n in chosen], device, layers, tuple(locations), progress
         )

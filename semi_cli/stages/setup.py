@@ -1,6 +1,5 @@
 """From a config to a game that is ready to play, and the record that describes it."""
 
-import hashlib
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +11,7 @@ from semi_cli.artifacts.record import RunRecord, Utility
 from semi_cli.artifacts.sealed import Tensors
 from semi_cli.config.loading import as_tree
 from semi_cli.config.schema import Config
+from semi_cli.files.digests import code_digest, file_digest, function_digest
 from semi_cli.game.canaries import Canaries, choose_canaries
 from semi_cli.game.claim import account, declare
 from semi_cli.game.mean import mean_game
@@ -19,8 +19,6 @@ from semi_cli.game.rounds import Game
 from semi_cli.game.sgd import sgd_game, train_pilot
 from semi_cli.game.workload import (
     Workload,
-    file_digest,
-    function_digest,
     load_workload,
     phase_model,
     records_per_phase,
@@ -175,6 +173,5 @@ def _game_fingerprints(config: Config) -> dict[str, str]:
         found["trainer.function"] = function_digest(trainer.function)
     if trainer.command:
         paths = [(trainer.folder or Path()) / argument for argument in trainer.command if len(argument) < 200]
-        digests = "".join(file_digest(path) for path in paths if path.is_file())
-        found["trainer.command"] = hashlib.sha256(digests.encode()).hexdigest()
+        found["trainer.command"] = code_digest(path.resolve() for path in paths if path.is_file())
     return found

@@ -22,12 +22,12 @@ from semi_cli.config.stated import DATA
 from semi_cli.data.synthetic import linear_population
 from semi_cli.data.user import read_records
 from semi_cli.errors import InputError
+from semi_cli.game.bare_workload import bare_workload
 from semi_cli.game.canaries import Canaries, encode_canaries
 from semi_cli.game.rounds import Role
 from semi_cli.game.sgd import deal
 from semi_cli.game.workload import Workload, load_workload, phase_model
 from semi_cli.progress import Progress
-from semi_cli.stages.outside_model import bare_workload
 from semi_cli.training.engines import resolve_device
 
 _BATCH_ELEMENTS = 2**21

@@ -66,8 +66,8 @@ def train_phases(
             played = _go_on(folder, setup, play)
         if not played and settings.trainer.external:
             _log.warning(
-                "The stored rounds are reused, and your trainer was not run. If anything that it imports has "
-                "changed, add --overwrite."
+                "The stored rounds are reused, and your trainer was not run. If a package or a file that it "
+                "uses has changed, add --overwrite."
             )
         record = folder.record()
         if record.outcome is None:

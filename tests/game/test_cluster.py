@@ -295,7 +295,7 @@ def test_malformed_address_is_refused(address, monkeypatch):
 def test_missing_extra_is_named(semi, monkeypatch):
     monkeypatch.setitem(sys.modules, "ray", None)
     outcome = semi("train-phases", "--backend", "ray")
-    assert outcome.code == 2 and "semi-cli[ray]" in outcome.err
+    assert outcome.code == 2 and "[ray] extra" in outcome.err
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,9 @@ from semi_cli.config.loading import as_tree
 from semi_cli.errors import InputError
 from semi_cli.game.rounds import Chunk
 from semi_cli.progress import Progress, silent
+from semi_cli.stages.importing.staging import Imported, finish, staged_run, write_chunks
 from semi_cli.stages.setup import measure_utility
 from semi_cli.stages.signals import run_workload
-from semi_cli.stages.staging import Imported, finish, staged_run, write_chunks
 from semi_cli.stages.stored_config import stored_config
 
 _CLOCK_SECONDS = 2

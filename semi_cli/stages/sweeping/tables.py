@@ -1,7 +1,7 @@
 """A sweep's results as tables, for the terminal and the page alike."""
 
 from semi_cli.report.page import Table
-from semi_cli.stages.sweep_results import Spread, Sweep
+from semi_cli.stages.sweeping.results import Spread, Sweep
 
 
 def points_table(result: Sweep) -> Table:

@@ -10,7 +10,7 @@ from semi_cli.report import model_plots as plots
 from semi_cli.report.canvas import Canvas
 from semi_cli.report.page import Section
 from semi_cli.report.rerun import command, config_text
-from semi_cli.stages.report_findings import Findings
+from semi_cli.stages.reporting.findings import Findings
 
 _HEIGHT = 2.7
 

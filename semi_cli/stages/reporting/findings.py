@@ -8,14 +8,13 @@ from pydantic import TypeAdapter, ValidationError
 
 from semi_cli.artifacts.record import RunRecord
 from semi_cli.artifacts.run_folder import RunFolder
-from semi_cli.bounds.methods import Settings, methods_for
+from semi_cli.bounds.methods import Settings
 from semi_cli.bounds.metrics import auc
 from semi_cli.bounds.scores import Scores
 from semi_cli.errors import InputError
-from semi_cli.stages.bound import AttackBound, Bounds, attack_bound, finite
+from semi_cli.stages.bound import AttackBound, Bounds, attack_bound, finite, shared_among
 from semi_cli.stages.evidence import DEFAULT_CONFIDENCE, Evidence, load_evidence
 from semi_cli.stages.gate import Verdict, gate
-from semi_cli.stages.sweep_results import shared_among
 
 
 @dataclass(frozen=True)
@@ -47,6 +46,7 @@ def gather(folder: RunFolder, verdict: Verdict | None) -> Findings:
     evidence = load_evidence(folder.path)
     record, earlier = evidence.record, _earlier_bounds(folder)
     assert record is not None
+    fitting = evidence.methods("all")
     verdict = verdict or _stored_verdict(folder)
     if verdict is None and record.accounting.claim_at(record.accounting.delta) is not None:
         verdict = gate(folder.path)
@@ -57,8 +57,7 @@ def gather(folder: RunFolder, verdict: Verdict | None) -> Findings:
     else:
         delta, confidence = (earlier.delta, earlier.confidence) if earlier else (None, DEFAULT_CONFIDENCE)
         settings = evidence.settings(delta, confidence, seed=0)
-        attack, method = next(iter(evidence.scores)), "one-run" if evidence.one_run else "cp"
-    fitting = methods_for(evidence.one_run, evidence.sampling)
+        attack, method = next(iter(evidence.scores)), fitting[0]
     methods = [method, fitting[0]]
     if earlier and (earlier.delta, earlier.confidence) == (settings.delta, settings.confidence):
         methods += [row.method for row in earlier.bounds if row.method in fitting]

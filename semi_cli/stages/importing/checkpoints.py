@@ -13,12 +13,13 @@ from semi_cli.artifacts.run_folder import DEFAULT_RUN
 from semi_cli.artifacts.snapshots import SnapshotReader, restore_frozen
 from semi_cli.config.stated import DATA, Stated
 from semi_cli.errors import InputError
+from semi_cli.game.bare_workload import bare_workload
 from semi_cli.game.canaries import encode_canaries, read_canaries
 from semi_cli.game.rounds import Block, Chunk, Role
 from semi_cli.game.workload import Workload, load_workload
 from semi_cli.progress import Progress, silent
-from semi_cli.stages.outside_model import bare_workload
-from semi_cli.stages.outside_terms import (
+from semi_cli.stages.importing.staging import Imported, finish, staged_run, write_chunks
+from semi_cli.stages.importing.terms import (
     SAMPLING,
     WHITE_BOX,
     check_blind_phases,
@@ -27,7 +28,6 @@ from semi_cli.stages.outside_terms import (
     stated_accounting,
 )
 from semi_cli.stages.setup import game_notes, measure_utility
-from semi_cli.stages.staging import Imported, finish, staged_run, write_chunks
 from semi_cli.training.engines import resolve_device
 
 _CHUNK_BYTES = 2**25

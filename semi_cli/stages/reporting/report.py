@@ -42,8 +42,8 @@ def write_report(
     progress("Writing the report", 0, 1)
     # These load matplotlib, which `audit` should not wait for before it starts.
     from semi_cli.report.canvas import Canvas
-    from semi_cli.stages.report_run import run_page
-    from semi_cli.stages.report_sweep import sweep_page
+    from semi_cli.stages.reporting.run_page import run_page
+    from semi_cli.stages.reporting.sweep_page import sweep_page
 
     sweep, canvas = SweepFolder(run), Canvas(formats)
     page = sweep_page(sweep, canvas) if sweep.exists() else run_page(RunFolder(run), verdict, canvas)

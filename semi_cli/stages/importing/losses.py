@@ -12,8 +12,8 @@ from semi_cli.config.schema import Config
 from semi_cli.config.values import MAX_PHASES
 from semi_cli.errors import InputError
 from semi_cli.game.rounds import Block, Chunk, Role
-from semi_cli.stages.outside_terms import Claim, check_blind_phases, check_coins, gap_notes
-from semi_cli.stages.staging import Imported, finish, staged_run, write_chunks
+from semi_cli.stages.importing.staging import Imported, finish, staged_run, write_chunks
+from semi_cli.stages.importing.terms import Claim, check_blind_phases, check_coins, gap_notes
 
 _CHUNK_LOSSES = 2**22
 

@@ -12,8 +12,8 @@ from semi_cli.adjacency import Adjacency
 from semi_cli.bounds.scores import Scores
 from semi_cli.bounds.settings import Settings
 from semi_cli.game.claim import Accounting
-from semi_cli.stages import sweep_results
-from semi_cli.stages.sweep_grid import grid, point_name, read_axes
+from semi_cli.stages.sweeping import results as sweep_results
+from semi_cli.stages.sweeping.grid import grid, point_name, read_axes
 
 MEAN = {"model": {"name": "mean"}, "training": {"phases": 3, "batch_size": 10}, "game": {"rounds": 400}}
 REGRESSION = {

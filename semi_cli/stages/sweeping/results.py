@@ -10,9 +10,9 @@ from semi_cli.bounds.methods import Settings, lower_bound
 from semi_cli.bounds.scores import Floats
 from semi_cli.bounds.spread import spread
 from semi_cli.config.schema import Config
-from semi_cli.stages.bound import AttackBound, attack_bound, finite
+from semi_cli.stages.bound import AttackBound, attack_bound, finite, shared_among
 from semi_cli.stages.evidence import Evidence
-from semi_cli.stages.sweep_grid import Axes, point_name, tau_of
+from semi_cli.stages.sweeping.grid import Axes, point_name, tau_of
 from semi_cli.version import FORMAT_VERSION
 
 
@@ -85,13 +85,6 @@ class Sweep:
     over_tau: list[OverTau]
     """Empty unless τ takes several values."""
     notes: tuple[str, ...]
-
-
-def shared_among(settings: Settings, comparisons: int) -> Settings:
-    """Return the settings at which this many bounds all hold at once with the confidence of `settings`."""
-    return (
-        replace(settings, confidence=1 - settings.significance / comparisons) if comparisons > 1 else settings
-    )
 
 
 def measure(

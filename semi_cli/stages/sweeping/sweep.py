@@ -3,13 +3,13 @@
 import json
 import logging
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from semi_cli.artifacts.folders import only_writer
 from semi_cli.artifacts.record import RunRecord
 from semi_cli.artifacts.run_folder import RunFolder
 from semi_cli.artifacts.sweep_folder import DEFAULT_SWEEP, SweepFolder, SweepRecord
@@ -23,12 +23,14 @@ from semi_cli.files.atomic import write_atomic
 from semi_cli.files.strict_json import dumps
 from semi_cli.game.execution import Execution
 from semi_cli.progress import Progress, silent
+from semi_cli.stages.bound import shared_among
 from semi_cli.stages.evidence import DEFAULT_CONFIDENCE, load_evidence
-from semi_cli.stages.fit import fitting_attacks, misfit, names
+from semi_cli.stages.fit import chosen_attacks, names
+from semi_cli.stages.resume import config_changes
 from semi_cli.stages.score import score
 from semi_cli.stages.setup import prepare
-from semi_cli.stages.sweep_grid import Values, grid, point_name, read_axes
-from semi_cli.stages.sweep_results import OverTau, Point, Sweep, measure, shared_among
+from semi_cli.stages.sweeping.grid import Values, grid, point_name, read_axes
+from semi_cli.stages.sweeping.results import OverTau, Point, Sweep, measure
 from semi_cli.stages.train import disk_bytes, train_phases
 from semi_cli.training.engines import resolve_device
 
@@ -77,9 +79,12 @@ def sweep(
     execution = execution or Execution()
     folder.check_ours()
     groups = [_check(configs, execution, progress) for configs in grid(base, axes)]
-    attacks, methods = _attacks(attacks, groups[0].record), _methods(methods, groups, settings)
+    attacks, methods = (
+        chosen_attacks(attacks or ["all"], groups[0].record),
+        _methods(methods, groups, settings),
+    )
     record = SweepRecord(config=as_tree(base), fingerprints=groups[0].record.fingerprints)
-    with folder.writing():
+    with only_writer(folder.path):
         if folder.exists() and not overwrite:
             _check_same(folder, record)
         todo = [
@@ -92,7 +97,7 @@ def sweep(
         folder.begin(record, overwrite)
         if base.trainer.external and len(todo) < sum(len(group.configs) for group in groups):
             _log.warning(
-                "Finished points are reused. If what your trainer imports has changed, add --overwrite."
+                "Finished points are reused. If your trainer's packages have changed, add --overwrite."
             )
         for done, (point, _) in enumerate(todo):
             path = folder.point_path(point_name(point))
@@ -120,25 +125,18 @@ def sweep(
 
 def _check(configs: list[Config], execution: Execution, progress: Progress) -> _Group:
     try:
-        setup = prepare(configs[0], resolve_device(execution.device), progress)
+        setup = prepare(configs[0], resolve_device(execution.own_device), progress)
     except InputError as error:
         raise InputError(f"At the point {point_name(configs[0])}: {error}") from None
     return _Group(configs, setup.record, disk_bytes(setup, setup.record.blocks()))
-
-
-def _attacks(asked: list[str], record: RunRecord) -> list[str]:
-    fitting = fitting_attacks(record)
-    for name in asked:
-        if name != "all" and (reason := misfit(name, record)):
-            raise InputError(f"{name} does not fit this sweep: {reason}. These fit: {', '.join(fitting)}.")
-    return fitting if "all" in asked else asked or fitting
 
 
 def _methods(asked: list[str], groups: list[_Group], settings: Settings) -> list[str]:
     """Return the methods, after trying each on two scores at the strictest level that it will meet."""
     record = groups[0].record
     one_run, sampling = record.mode == "one-run", record.accounting.sampling
-    methods = methods_for(one_run, sampling) if "all" in asked else asked or ["one-run" if one_run else "cp"]
+    fitting = methods_for(one_run, sampling)
+    methods = fitting if "all" in asked else asked or fitting[:1]
     if not one_run and record.rounds < 2:
         raise InputError("game.rounds must be 2 or more for any bound.")
     trial = replace(Scores.from_classes(np.ones(1), np.zeros(1)), one_run=one_run)
@@ -150,7 +148,8 @@ def _methods(asked: list[str], groups: list[_Group], settings: Settings) -> list
 
 def _check_same(folder: SweepFolder, wanted: SweepRecord) -> None:
     stored = folder.record()
-    lines = _differences(stored.config, wanted.config) or [
+    lines = [f"{key}: was {old}, now {new}" for key, old, new in config_changes(stored.config, wanted.config)]
+    lines = lines or [
         f"{name}: the contents have changed"
         for name, old in stored.fingerprints.items()
         if wanted.fingerprints.get(name) != old
@@ -162,23 +161,13 @@ def _check_same(folder: SweepFolder, wanted: SweepRecord) -> None:
         )
 
 
-def _differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
-    """Return the keys that differ. Files may move: their contents are compared by fingerprint."""
-    before, now = flat_keys(as_tree(load_config(stored))), flat_keys(wanted)
-    return [
-        f"{key}: was {before[key]}, now {now[key]}"
-        for key in now
-        if now[key] != before[key] and not (key in LOCATIONS and now[key] and before[key])
-    ]
-
-
 def _finished(folder: SweepFolder, point: Config, attacks: list[str]) -> bool:
     """Whether a point holds whole and current scores of its own config."""
     try:
         record = load_evidence(folder.point_path(point_name(point)), attacks).record
     except InputError:
         return False
-    return record is not None and not _differences(record.config, as_tree(point))
+    return record is not None and not config_changes(record.config, as_tree(point))
 
 
 def _check_disk(folder: SweepFolder, todo: list[tuple[Config, int]], discard: bool, overwrite: bool) -> None:
@@ -200,7 +189,7 @@ def _play(point: Config, path: Path, attacks: list[str], execution: Execution, p
     train_phases(point, path, execution=execution, progress=progress)
     keys = flat_keys(as_tree(point))
     locations = [f"{key}={json.dumps(keys[key], ensure_ascii=False)}" for key in LOCATIONS if keys[key]]
-    score(path, attacks, device=execution.device, locations=locations, progress=progress)
+    score(path, attacks, device=execution.own_device, locations=locations, progress=progress)
 
 
 def _measure(

@@ -16,8 +16,8 @@ from semi_cli.report.page import Headline, Page, Section
 from semi_cli.report.rerun import command, config_text
 from semi_cli.report.sweep_plots import Curves, draw_curves
 from semi_cli.stages.evidence import load_evidence
-from semi_cli.stages.sweep_results import OverTau, Point, PointBound, Spread, Sweep
-from semi_cli.stages.sweep_tables import over_tau_table, points_table
+from semi_cli.stages.sweeping.results import OverTau, Point, PointBound, Spread, Sweep
+from semi_cli.stages.sweeping.tables import over_tau_table, points_table
 
 _MAX_SLICES = 4
 """How many settings of the other axes get curves along one axis. The tables hold all."""

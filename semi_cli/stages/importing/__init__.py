@@ -1,0 +1,1 @@
+"""The `import` stage: runs from training that happened elsewhere."""

@@ -1,0 +1,1 @@
+"""The `sweep` stage: one audit at each of many points."""
