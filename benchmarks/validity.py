@@ -1,6 +1,6 @@
 """False alarms, tightness and CPU time of the bounds, on simulated audits whose true ε is known.
 
-    python benchmarks/validity.py [rounds] [power] [one-run] [guesses] [speed]
+    python benchmarks/validity.py [rounds] [rates] [power] [one-run] [guesses] [speed]
 
 With no argument it prints every part. Scores are drawn from the mechanisms themselves, and the true ε comes
 from a closed form or from dp-accounting, never from the curves under test. The bounds keep seed 0.
@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -24,8 +25,10 @@ from scipy.special import expit, ndtr
 
 from semi_cli.adjacency import Adjacency
 from semi_cli.bounds import one_run
+from semi_cli.bounds.curves import family_of
 from semi_cli.bounds.guess_plan import Guesses
 from semi_cli.bounds.methods import Sampling, Settings, ceiling, lower_bound
+from semi_cli.bounds.rank import RankTest
 from semi_cli.bounds.scores import Flags, Floats, Scores
 from semi_cli.training.accounting import calibrate_noise
 
@@ -133,6 +136,25 @@ def alarms(bounds: Floats, truth: float) -> str:
     return f"{(bounds > truth).sum()} ({np.median(bounds):.2f})"
 
 
+def rates() -> None:
+    """Longer runs of the cases that use up their false-alarm rate, whose counts can pass it by chance."""
+    trials = 10_000
+    print(f"False-alarm rates over {trials:,} further audits")
+    row("method", "scores", "allowed", "measured")
+    for method, name, mechanism, n_in, truth in [
+        ("gdp", "on the claimed curve", gaussian(SHIFT), 950, CLAIM),
+        ("accountant", "no signal, whole numbers", rounded(gaussian(0)), 950, 0),
+        ("accountant", "on the curve, 100 in and 1,800 out", dp_sgd(ADDED), 100, CLAIM),
+    ]:
+        settings = replace(SETTINGS, sampling=ADDED if method == "accountant" else None)
+        test = RankTest(family_of(settings), n_in, 1900 - n_in, settings)
+        drawn = sorted(test.statistic(rounds(mechanism, 1000 + t, n_in, 1900 - n_in)) for t in range(trials))
+        row(method, name, "2%", f"{1 - bisect_right(drawn, truth, key=test.epsilon) / trials:.2%}")
+    for method in ONE_RUN_TESTS:
+        bounds = audits(method, lambda t: canaries(gaussian(0), 1000 + t, 1000), Settings(1e-5, 0.95), trials)
+        row(method, "no signal", "5%", f"{np.mean(bounds > 0):.2%}")
+
+
 def power() -> None:
     print("Median bound of 1,000 audits of 1,900 ideal Gaussian scores, against a claim of ε = 8")
     row("noise", "true ε", "cp", "dkw", "gdp", "gdp refutes the claim")
@@ -219,6 +241,7 @@ def speed() -> None:
 
 PARTS = {
     "rounds": false_alarms,
+    "rates": rates,
     "power": power,
     "one-run": one_run_false_alarms,
     "guesses": guesses,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import bdtr, ndtr, ndtri
+from scipy.special import bdtr, ndtr
 
 from semi_cli.bounds import one_run, thresholds
 from semi_cli.bounds.curves import Curve, Family, noise_for
@@ -16,7 +16,7 @@ from semi_cli.bounds.rank import RankTest
 from semi_cli.bounds.scores import Floats
 from semi_cli.bounds.settings import Settings
 
-_DRAWS = 4000
+_DRAWS, _THRESHOLD_DRAWS = 4000, 100
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,13 @@ class Audit:
 
 
 def cp_catches(curve: Curve, audit: Audit) -> bool:
-    """`cp` at the centiles and between the classes, with error counts as unlucky as `power` allows."""
+    """`cp` at the centiles and between the classes, by a small simulation."""
     flagged = np.append(thresholds.CENTILES, audit.n_in / (audit.n_in + audit.n_out))
     return _rates_catch(thresholds.cp_from_rates, flagged, curve, audit)
 
 
 def dkw_catches(curve: Curve, audit: Audit) -> bool:
-    """`dkw` at a fine grid of thresholds, with error counts as unlucky as `power` allows."""
+    """`dkw` at a fine grid of thresholds, by a small simulation."""
     return _rates_catch(thresholds.dkw_from_rates, ndtr(np.linspace(-4, 4, 401)), curve, audit)
 
 
@@ -59,13 +59,16 @@ def guesses_catch(test: one_run.GuessTest, curve: Curve, audit: Audit) -> bool:
 
 
 def _rates_catch(from_rates: thresholds.FromRates, flagged: Floats, curve: Curve, audit: Audit) -> bool:
-    def unlucky(rate: Floats, n: int) -> Floats:
-        rate = rate.clip(0, 1)
-        return (rate + ndtri(audit.power) * np.sqrt(rate * (1 - rate) / n)).clip(0, 1)
+    rng = audit.settings.generator("forecast")
 
-    fpr, tpr = curve.at_share(flagged, audit.n_in / (audit.n_in + audit.n_out))
-    rates = unlucky(fpr, audit.n_out), unlucky(1 - tpr, audit.n_in)
-    return from_rates(*rates, audit.n_in, audit.n_out, audit.settings) > audit.epsilon
+    def seen(rate: Floats, n: int) -> Floats:
+        chances = np.diff(rate.clip(0, 1), prepend=0, append=1).clip(0)
+        return rng.multinomial(n, chances, _THRESHOLD_DRAWS).cumsum(axis=1)[:, :-1] / n
+
+    fpr, tpr = curve.at_share(np.sort(flagged), audit.n_in / (audit.n_in + audit.n_out))
+    draws = zip(seen(fpr, audit.n_out), 1 - seen(tpr, audit.n_in), strict=True)
+    bounds = np.array([from_rates(*rates, audit.n_in, audit.n_out, audit.settings) for rates in draws])
+    return bool(np.mean(bounds > audit.epsilon) >= audit.power)
 
 
 @lru_cache(maxsize=8)

@@ -14,7 +14,7 @@ from semi_cli.errors import InputError, SemiError
 MIN_NOISE = 0.01
 MAX_NOISE = 1e7
 _MAX_INTERVAL = 100.0  # the accountant exponentiates its grid spacing
-_OVERFLOW = 800.0  # the accountant's own search for ε overflows a little below this
+_OVERFLOW = 700.0, 800.0  # the accountant's own search for ε overflows in this range, and is loose above it
 _TOLERANCE = 2e-6  # of the calibrated noise, relative
 
 
@@ -113,8 +113,9 @@ def _account(noise: float, sampling: Sampling, delta: float) -> float:
     step = dp_accounting.PoissonSampledDpEvent(sampling.sample_rate, dp_accounting.GaussianDpEvent(noise))
     with np.errstate(over="ignore", divide="ignore"):
         epsilon = float(accountant.compose(step, int(sampling.steps)).get_epsilon(delta))
-    if epsilon == math.inf and accountant.get_delta(_OVERFLOW) <= delta:
-        return -last_true(lambda x: accountant.get_delta(-x) <= delta, -_OVERFLOW, 0.0, 1e-4)
+    enough = _OVERFLOW[1] if epsilon == math.inf else epsilon
+    if enough > _OVERFLOW[0] and accountant.get_delta(enough) <= delta:
+        return -last_true(lambda x: accountant.get_delta(-x) <= delta, -enough, 0.0, 1e-4)
     if not math.isfinite(epsilon):
         raise SemiError(
             f"The accountant found no finite ε for noise multiplier {noise:g} at delta {delta:g}. "

@@ -1,9 +1,14 @@
+from bisect import bisect_right
+
 import numpy as np
 import pytest
 from scipy.special import expit
 from scipy.stats import binom
 
 from semi_cli.adjacency import Adjacency
+from semi_cli.bounds.curves import Gaussian, family_of
+from semi_cli.bounds.methods import lower_bound
+from semi_cli.bounds.rank import RankTest
 from semi_cli.bounds.scores import Scores
 
 
@@ -43,6 +48,19 @@ class Simulate:
         rng = np.random.default_rng(seed)
         member = rng.random(count) < 0.5
         return Scores(mechanism(member, rng), member, np.zeros(count), one_run=True)
+
+    @staticmethod
+    def refuting(method, runs, settings, claim):
+        """How many runs' bounds exceed the claim. A rank bound grows with its statistic, so bisect there."""
+
+        def bound(scores):
+            return lower_bound(method, scores, settings).epsilon_lower
+
+        if method not in ("gdp", "accountant"):
+            return sum(bound(scores) > claim for scores in runs)
+        family = Gaussian() if method == "gdp" else family_of(settings)
+        ordered = sorted(runs, key=RankTest(family, runs[0].n_in, runs[0].n_out, settings).statistic)
+        return len(runs) - bisect_right(ordered, claim, key=bound)
 
     @staticmethod
     def allowed(trials, rate):

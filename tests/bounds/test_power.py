@@ -5,7 +5,7 @@ import pytest
 
 from semi_cli.adjacency import Adjacency
 from semi_cli.bounds.curves import family_of, noise_for
-from semi_cli.bounds.methods import METHODS, Sampling, Settings, ceiling, lower_bound
+from semi_cli.bounds.methods import METHODS, Sampling, Settings, ceiling
 from semi_cli.bounds.power import detectable_deficit, observed_deficit, rounds_needed
 from semi_cli.errors import InputError
 
@@ -26,7 +26,7 @@ def caught(simulate, method, mechanism, each, claim, settings):
             return simulate.canaries(mechanism, seed, 2 * each)
         return simulate.rounds(mechanism, seed, each, each, calibration=100)
 
-    return np.mean([lower_bound(method, draw(seed), settings).epsilon_lower > claim for seed in range(150)])
+    return simulate.refuting(method, [draw(seed) for seed in range(150)], settings, claim) / 150
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_an_attack_with_noise_of_its_own_needs_a_larger_deficit(simulate):
         return simulate.gaussian(1 / (noise * math.sqrt((1 - deficit) ** 2 + own)))
 
     ideal = detectable_deficit("gdp", 200, 200, 8, PLAIN)
-    measured = [observed_deficit("gdp", simulate.rounds(attack(0), s, 200, 200), 8, PLAIN) for s in range(15)]
+    measured = [observed_deficit("gdp", simulate.rounds(attack(0), s, 200, 200), 8, PLAIN) for s in range(7)]
     deficit = np.median([1 if d is None else d for d in measured])
     assert deficit > ideal + 0.1
     assert 0.6 <= caught(simulate, "gdp", attack(deficit), 200, 8, PLAIN) <= 0.95

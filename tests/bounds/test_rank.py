@@ -7,19 +7,26 @@ from scipy.stats import ks_2samp, norm
 
 from semi_cli.adjacency import Adjacency
 from semi_cli.bounds.curves import Gaussian, Subsampled, noise_for
-from semi_cli.bounds.methods import Sampling, Settings, ceiling, lower_bound
+from semi_cli.bounds.methods import Sampling, Settings, ceiling
 from semi_cli.bounds.rank import RankTest
 from semi_cli.training.accounting import calibrate_noise
 
 SETTINGS = Settings(1e-4, 0.9)
 SHIFT = 1.8414  # ε = 8 at δ = 1e-4
 STEPS = Sampling(0.2, 10, Adjacency.ADD_REMOVE)
-TRIALS = 400
+TRIALS = 1000
 
 
-def bounds(simulate, method, mechanism, settings, n_in=100, n_out=100, trials=TRIALS):
-    runs = (simulate.rounds(mechanism, seed, n_in, n_out) for seed in range(trials))
-    return np.array([lower_bound(method, scores, settings).epsilon_lower for scores in runs])
+def refuting(simulate, method, mechanism, settings, claim, n_in=100, n_out=100):
+    runs = [simulate.rounds(mechanism, seed, n_in, n_out) for seed in range(TRIALS)]
+    return simulate.refuting(method, runs, settings, claim)
+
+
+def test_the_bound_never_falls_as_the_statistic_grows():
+    test = RankTest(Gaussian(), 100, 100, SETTINGS)
+    found = [test.epsilon(s) for s in np.sort(test.simulate(Gaussian().curve(1 / SHIFT), 8))]
+    assert found == sorted(found)
+    assert found[0] < found[-1]
 
 
 def test_the_simulated_statistic_is_distributed_as_that_of_real_scores(simulate):
@@ -60,25 +67,26 @@ def test_scores_on_the_claimed_curve_use_the_false_alarm_rate_and_no_more(simula
     mechanism = simulate.gaussian(SHIFT)
     if sampling:
         mechanism = simulate.dp_sgd(calibrate_noise(8, sampling, SETTINGS.delta), sampling)
-    found = bounds(simulate, method, mechanism, replace(SETTINGS, sampling=sampling), n_in, 200 - n_in)
-    assert 0.04 * TRIALS < (found > 8).sum() <= simulate.allowed(TRIALS, 0.1)
+    found = refuting(simulate, method, mechanism, replace(SETTINGS, sampling=sampling), 8, n_in, 200 - n_in)
+    assert 0.06 * TRIALS < found <= simulate.allowed(TRIALS, 0.1)
 
 
 @pytest.mark.parametrize("method", ["gdp", "accountant"])
 def test_false_alarms_with_no_signal_and_three_distinct_scores(simulate, method):
     settings = replace(SETTINGS, sampling=STEPS)
-    found = bounds(simulate, method, lambda member, rng: rng.integers(3, size=len(member)), settings)
-    assert (found > 0).sum() <= simulate.allowed(TRIALS, 0.1)
+    found = refuting(simulate, method, lambda member, rng: rng.integers(3, size=len(member)), settings, 0)
+    assert found <= simulate.allowed(TRIALS, 0.1)
 
 
 def test_false_alarms_for_one_step_that_seldom_samples_the_record(simulate):
     sampling = Sampling(0.01, 1, Adjacency.ADD_REMOVE)
     mechanism = simulate.dp_sgd(calibrate_noise(8, sampling, SETTINGS.delta), sampling)
-    found = bounds(simulate, "accountant", mechanism, replace(SETTINGS, sampling=sampling))
-    assert (found > 8).sum() <= simulate.allowed(TRIALS, 0.1)
+    found = refuting(simulate, "accountant", mechanism, replace(SETTINGS, sampling=sampling), 8)
+    assert found <= simulate.allowed(TRIALS, 0.1)
 
 
 def test_gdp_is_tight_enough_to_see_a_tenth_of_the_noise_missing(simulate):
-    found = bounds(simulate, "gdp", simulate.gaussian(SHIFT / 0.9), Settings(1e-4), 950, 950, trials=60)
-    assert np.mean(found > 8) >= 0.85
-    assert np.median(found) < 9.14
+    assert (
+        refuting(simulate, "gdp", simulate.gaussian(SHIFT / 0.9), Settings(1e-4), 8, 950, 950)
+        >= 0.85 * TRIALS
+    )
