@@ -87,7 +87,7 @@ class OneRunAttack:
         )
 
     def _replay(self, before: Weights) -> Array:
-        """Return ḡ of noiseless descent on the background, in coarse steps that cost less than the training."""
+        """Return ḡ of noiseless descent on the background, in coarse steps that cost less than training."""
         schedule, gradients = self.model.schedule, self.gradients
         steps = int(np.clip(schedule.steps * schedule.sample_rate, 1, _REPLAY_STEPS))
         weights, rate = before, np.float32(schedule.lr * schedule.steps / steps)

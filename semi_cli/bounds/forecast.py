@@ -31,8 +31,9 @@ class Audit:
 
 
 def cp_catches(curve: Curve, audit: Audit) -> bool:
-    """`cp` at the centiles and between the classes, by a small simulation."""
-    flagged = np.append(thresholds.CENTILES, audit.n_in / (audit.n_in + audit.n_out))
+    """`cp` by a small simulation: at the centiles, and between the classes if the centiles reach there."""
+    between = np.clip(audit.n_in / (audit.n_in + audit.n_out), *thresholds.CENTILES[[0, -1]])
+    flagged = np.append(thresholds.CENTILES, between)
     return _rates_catch(thresholds.cp_from_rates, flagged, curve, audit)
 
 

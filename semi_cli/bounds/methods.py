@@ -47,7 +47,7 @@ class Method:
     assumes: Callable[[Settings], str]
     prepare: Callable[[Scores, Settings], Scores] = lambda scores, _: scores  # picks the rows to count
     one_run: bool = False  # valid for the dependent scores of one training run
-    needs_delta: bool = False
+    on_curves: bool = False  # reads ε off a family of trade-off curves, and so needs a δ above 0
     needs_sampling: bool = False
 
 
@@ -78,7 +78,7 @@ def _rank_method(sampled: bool) -> Method:
         lambda n_in, n_out, settings: RankTest(family(settings), n_in, n_out, settings).ceiling(),
         lambda curve, audit: forecast.rank_catches(family(audit.settings), curve, audit),
         lambda settings: f"{_INDEPENDENT}, and {_curves(settings.sampling if sampled else None)}",
-        needs_delta=True,
+        on_curves=True,
         needs_sampling=sampled,
     )
 
@@ -114,7 +114,7 @@ METHODS: dict[str, Method] = {
         lambda settings: f"{_FAIR_COINS}, and {_curves(settings.sampling)}",
         one_run.with_fair_coins,
         one_run=True,
-        needs_delta=True,
+        on_curves=True,
     ),
 }
 
@@ -163,7 +163,7 @@ def method_named(method: str, settings: Settings) -> Method:
             f"Method {method} needs the sample rate and steps of a DP-SGD run, and these scores come with "
             "none. Use method gdp or cp."
         )
-    if entry.needs_delta:
+    if entry.on_curves:
         check_delta(settings.delta)
     return entry
 

@@ -29,7 +29,7 @@ def detectable_deficit(
     that is seldom sampled stays hidden in most rounds.
     """
     _check(epsilon, power)
-    if ceiling(method, n_in, n_out, settings) <= epsilon:
+    if not can_refute(method, n_in, n_out, epsilon, settings, power):
         return None
     entry, family = method_named(method, settings), family_of(settings)
     audit = Audit(n_in, n_out, epsilon, settings, power)
@@ -38,7 +38,17 @@ def detectable_deficit(
     def caught(share: float) -> bool:
         return entry.catches(family.curve(share * needed), audit)
 
-    return 1 - last_true(caught, least / needed, 1.0, 5e-4) if caught(least / needed) else None
+    return 1 - last_true(caught, least / needed, 1.0, 5e-4)
+
+
+def can_refute(
+    method: str, n_in: int, n_out: int, epsilon: float, settings: Settings, power: float = 0.8
+) -> bool:
+    """Whether an ideal attack would catch a trainer that adds no noise, with chance `power`."""
+    if ceiling(method, n_in, n_out, settings) <= epsilon:
+        return False
+    family, audit = family_of(settings), Audit(n_in, n_out, epsilon, settings, power)
+    return method_named(method, settings).catches(family.curve(family.noise_range[0]), audit)
 
 
 def observed_deficit(
@@ -46,8 +56,8 @@ def observed_deficit(
 ) -> float | None:
     """`detectable_deficit` for the attack as it was measured.
 
-    The scores look like an ideal attack at some noise level. Variance beyond the claim's noise is taken to be
-    the attack's own, which stays when the trainer's noise shrinks. None if that alone would hide any deficit.
+    The scores look like an ideal attack at some noise level. The claim's noise is taken to be there, and the
+    rest to be the attack's own, which stays when the noise shrinks. None if that alone hides any deficit.
     """
     scores = method_named(method, settings).prepare(scores, settings)
     ideal = detectable_deficit(method, scores.n_in, scores.n_out, epsilon, settings, power)

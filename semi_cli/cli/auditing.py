@@ -22,7 +22,7 @@ from semi_cli.files.strict_json import plain
 if TYPE_CHECKING:
     from semi_cli.stages.bound import Bounds
     from semi_cli.stages.evidence import Source
-    from semi_cli.stages.gate import Verdict
+    from semi_cli.stages.verdict import Verdict
 
 _OUTCOMES = {"pass": (0, "bold green"), "violation": (1, "bold red"), "inconclusive": (3, "bold yellow")}
 

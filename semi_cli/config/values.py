@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 MAX_ROUNDS = 10_000_000
 MAX_PHASES = 1_000
-MAX_STEPS = 10_000_000
+MAX_STEPS = 1_000_000
 MAX_CANARIES = 100_000
 
 

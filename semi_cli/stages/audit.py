@@ -13,10 +13,11 @@ from semi_cli.progress import Progress, silent
 from semi_cli.stages.bound import Bounds, bound
 from semi_cli.stages.evidence import DEFAULT_CONFIDENCE, DEFAULT_DELTA
 from semi_cli.stages.fit import names
-from semi_cli.stages.gate import Verdict, check_claim, default_method, gate
+from semi_cli.stages.gate import check_claim, default_method, gate
 from semi_cli.stages.reporting.report import write_report
 from semi_cli.stages.score import score
 from semi_cli.stages.train import Trained, train_phases
+from semi_cli.stages.verdict import Verdict
 
 
 @dataclass(frozen=True)

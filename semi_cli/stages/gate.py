@@ -1,66 +1,17 @@
-"""The `gate` stage: hold a bound against the claim, and say what the verdict is worth."""
+"""The `gate` stage: hold a bound against the claim."""
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
 
 from semi_cli.artifacts.run_folder import DEFAULT_RUN
 from semi_cli.bounds.methods import Sampling, Settings, ceiling, methods_for
-from semi_cli.bounds.power import detectable_deficit, observed_deficit, rounds_needed
+from semi_cli.bounds.power import can_refute, rounds_needed
 from semi_cli.errors import InputError
 from semi_cli.game.claim import overspent
 from semi_cli.stages.bound import AttackBound, attack_bound, finite, shared_among
 from semi_cli.stages.evidence import DEFAULT_CONFIDENCE, Evidence, Source, load_evidence, reversed_scores
-from semi_cli.version import FORMAT_VERSION
-
-POWER = 0.8
-"""A noise deficit counts as caught if this share of audits would report it."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Verdict:
-    format_version: int = FORMAT_VERSION
-    verdict: Literal["pass", "violation", "inconclusive"]
-    epsilon_lower: float
-    epsilon_claimed: float | None
-    """The claim for the game that was played. None if it is infinite."""
-    attack: str
-    method: str
-    reason: str
-    delta: float
-    confidence: float
-    seed: int = 0
-    comparisons: int
-    """How many bounds were tried. They share the false-alarm rate 1 − `confidence`."""
-    ceiling: float
-    auc: float
-    n_in: int
-    n_out: int
-    assumes: str
-    adjacency: str | None = None
-    epsilon_declared: float | None = None
-    declared_adjacency: str | None = None
-    tightness: float | None = None
-    """The bound as a share of the claim."""
-    noise_deficit_caught: float | None = None
-    """On a pass: the smallest share of the added noise whose lack the attack, as measured, would catch."""
-    noise_deficit_caught_ideal: float | None = None
-    """The same for an ideal attack."""
-    notes: tuple[str, ...] = ()
-
-    def facts(self) -> dict[str, str]:
-        """Return the figures behind the verdict, worded for people."""
-        claim = "∞" if self.epsilon_claimed is None else f"{self.epsilon_claimed:.4g}"
-        shared = f", shared among {self.comparisons} bounds" if self.comparisons > 1 else ""
-        return {
-            "Lower bound": f"ε ≥ {self.epsilon_lower:.2f} ({self.attack}, {self.method})",
-            "Claim": f"ε = {claim} at δ = {self.delta:g}"
-            + (f" ({self.adjacency})" if self.adjacency else ""),
-            "Ceiling": f"{self.ceiling:.2f} with {self.n_in:,} in and {self.n_out:,} out",
-            "Confidence": f"{self.confidence:g}{shared}",
-            "Assumes": self.assumes,
-        }
+from semi_cli.stages.verdict import POWER, Verdict, explain_pass, explain_violation, with_adjacency
 
 
 def default_method(one_run: bool, sampling: Sampling | None) -> str:
@@ -113,18 +64,15 @@ def gate(
         notes=evidence.notes,
     )
     if best.epsilon_lower > claim:
-        reason = (
-            f"The audit shows ε ≥ {best.epsilon_lower:.2f} at confidence {confidence:g}, "
-            f"above the claimed {claim:.4g}."
-        )
+        reason = explain_violation(best, claim, confidence)
         verdict = replace(verdict, verdict="violation", reason=reason)
     elif reason := _misdeclared(evidence, epsilon, settings.delta):
         verdict = replace(verdict, verdict="violation", reason=reason)
     elif reason := _blind(best, evidence, claim, each):
         verdict = replace(verdict, verdict="inconclusive", reason=reason)
     else:
-        verdict = _explain_pass(verdict, evidence, claim, each)
-    verdict = _with_adjacency(verdict, evidence, overridden=epsilon is not None)
+        verdict = explain_pass(verdict, evidence, claim, each)
+    verdict = with_adjacency(verdict, evidence, overridden=epsilon is not None)
     if evidence.folder:
         evidence.folder.write_result("verdict.json", verdict)
     return verdict
@@ -196,6 +144,12 @@ def _blind(row: AttackBound, evidence: Evidence, claim: float, settings: Setting
             f"Even perfectly separated scores would give only ε ≥ {row.ceiling:.2f} by {row.method} at these "
             f"counts, which is not above the claimed {claim:.4g}. {_remedy(row, evidence, claim, settings)}"
         )
+    if not can_refute(row.method, row.n_in, row.n_out, claim, settings, POWER):
+        sampled = ", or a canary that is sampled more often" if settings.sampling else ""
+        return (
+            f"Even training with no noise could well pass by {row.method} with {row.n_in:,} in and "
+            f"{row.n_out:,} out. To make it conclusive, use more of both in about equal numbers{sampled}."
+        )
     if reversed_scores(scores):
         return (
             f"Members rank below the others (AUC {row.auc:.3f}), so the scores leak in the direction that "
@@ -214,51 +168,3 @@ def _remedy(row: AttackBound, evidence: Evidence, claim: float, settings: Settin
         if ceiling(other, row.n_in, row.n_out, settings) > claim
     ]
     return f"To make it conclusive, use {' or '.join(mends)}."
-
-
-def _explain_pass(verdict: Verdict, evidence: Evidence, claim: float, settings: Settings) -> Verdict:
-    method = verdict.method
-    ideal = detectable_deficit(method, verdict.n_in, verdict.n_out, claim, settings, POWER)
-    caught = observed_deficit(method, evidence.scores[verdict.attack], claim, settings, POWER)
-    if caught is not None:
-        reach = (
-            f"Had the training added about {caught:.0%} less noise than it did, this audit would have caught "
-            f"it {POWER:.0%} of the time."
-        )
-    else:
-        best = (
-            f"an ideal one would catch a noise deficit of {ideal:.0%}"
-            if ideal
-            else "more rounds are needed too"
-        )
-        reach = f"As measured, this attack is too weak to be sure of catching even missing noise; {best}."
-    reason = (
-        f"No violation found: the audit shows ε ≥ {verdict.epsilon_lower:.2f}, "
-        f"{verdict.tightness or 0:.0%} of the claimed {claim:.4g}. {reach} A pass is no proof of privacy."
-    )
-    notes, record = verdict.notes, evidence.record
-    if record and (record.imported or any(key.startswith("trainer.") for key in record.fingerprints)):
-        notes += ("Momentum and Adam can hide a noise deficit. If you use them, audit with plain SGD too.",)
-    return replace(
-        verdict, reason=reason, noise_deficit_caught=caught, noise_deficit_caught_ideal=ideal, notes=notes
-    )
-
-
-def _with_adjacency(verdict: Verdict, evidence: Evidence, overridden: bool) -> Verdict:
-    """Add the declared claim, and say so where it is not the one that was tested."""
-    if evidence.record is None:
-        return verdict
-    terms, notes = evidence.record.accounting, verdict.notes
-    declared, claim = finite(terms.epsilon_declared), verdict.epsilon_claimed
-    if not overridden and declared is not None and claim is not None and declared != claim:
-        notes += (
-            f"The declared ε = {declared:.4g} ({terms.declared_adjacency}, one record, δ = {terms.delta:g}) "
-            f"is ε = {claim:.4g} for the game that was played ({terms.adjacency}, δ = {verdict.delta:g}).",
-        )
-    return replace(
-        verdict,
-        adjacency=terms.adjacency,
-        epsilon_declared=declared,
-        declared_adjacency=terms.declared_adjacency,
-        notes=notes,
-    )

@@ -16,9 +16,10 @@ from semi_cli.game.rounds import Block, Game, Role
 from semi_cli.game.sgd import game_without_canaries
 from semi_cli.progress import Progress, silent
 from semi_cli.stages.evidence import DEFAULT_CONFIDENCE
-from semi_cli.stages.gate import POWER, default_method
+from semi_cli.stages.gate import default_method
 from semi_cli.stages.setup import MeanSetup, Setup, prepare
 from semi_cli.stages.train import disk_bytes
+from semi_cli.stages.verdict import POWER
 from semi_cli.training.engines import resolve_device
 from semi_cli.version import FORMAT_VERSION
 
@@ -32,7 +33,7 @@ class MethodPlan:
     method: str
     ceiling: float
     conclusive: bool
-    """Whether the ceiling is above the claim."""
+    """Whether an ideal attack would catch training with no noise."""
     noise_deficit_caught: float | None
     """The smallest share of missing noise that an ideal attack catches with the planned rounds."""
     rounds_needed: int | None
@@ -119,9 +120,8 @@ def _method_plan(method: str, coins: int, claim: float, deficit: float, settings
     if math.isinf(claim):
         return MethodPlan(method, top, False, None, None)
     caught = detectable_deficit(method, n_in, n_out, claim, settings, POWER)
-    return MethodPlan(
-        method, top, top > claim, caught, rounds_needed(method, deficit, claim, settings, POWER)
-    )
+    conclusive = caught is not None
+    return MethodPlan(method, top, conclusive, caught, rounds_needed(method, deficit, claim, settings, POWER))
 
 
 def _closed_forms(setup: Setup) -> list[ClosedForm]:

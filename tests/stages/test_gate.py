@@ -69,7 +69,8 @@ def test_replacing_is_held_against_the_replace_claim(semi):
     verdict = audit(semi, "canary.insertion=replace").json
     assert (verdict["verdict"], verdict["adjacency"], verdict["epsilon_declared"]) == ("pass", "replace", 8)
     assert verdict["epsilon_claimed"] > 8
-    assert any("for the game that was played" in note for note in verdict["notes"])
+    for words in ("for the game that was played", "half the noise could be missing"):
+        assert any(words in note for note in verdict["notes"])
 
 
 @pytest.mark.parametrize(
@@ -99,6 +100,27 @@ def test_cp_cannot_refute_eight_but_gdp_can(tmp_path):
     assert (blind.verdict, blind.method) == ("inconclusive", "cp")
     assert "--method gdp" in blind.reason
     assert semi_cli.gate(scores, methods="gdp", epsilon=8).verdict == "violation"
+
+
+def test_a_canary_that_is_hardly_ever_sampled_cannot_pass(tmp_path):
+    def verdict(sample_rate):
+        sampling = semi_cli.Sampling(sample_rate, 1, semi_cli.Adjacency.ADD_REMOVE)
+        return semi_cli.gate(ScoreTable(table(tmp_path, 0), sampling=sampling), methods="cp", epsilon=2)
+
+    assert verdict(1).verdict == "pass"
+    assert (verdict(0.01).verdict, verdict(0.01).ceiling > 2) == ("inconclusive", True)
+
+
+def test_cp_cannot_pass_where_no_centile_parts_the_classes(tmp_path):
+    np.savez(tmp_path / "s.npz", score=-np.arange(10_050), member=np.arange(10_050) < 50)
+    verdict = semi_cli.gate(ScoreTable(tmp_path / "s.npz"), epsilon=6)
+    assert verdict.epsilon_lower < 6 < verdict.ceiling
+    assert verdict.verdict == "inconclusive"
+
+
+@pytest.mark.parametrize(("epsilon", "delta"), [(0, 1e-4), (1, 0), (4.5, 1e-4)])
+def test_no_signal_passes_any_claim_under_the_ceiling(tmp_path, epsilon, delta):
+    assert semi_cli.gate(ScoreTable(table(tmp_path, 0)), epsilon=epsilon, delta=delta).verdict == "pass"
 
 
 def test_reversed_or_constant_scores_never_pass(tmp_path):

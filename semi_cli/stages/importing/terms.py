@@ -18,7 +18,7 @@ SAMPLING = ("training.steps_per_phase", "training.batch_size", "data.records_per
 WHITE_BOX = (DATA, *SCHEDULE, "data.records_per_phase", "privacy.noise_multiplier")
 """What the white-box attacks must be told."""
 
-_DEPENDENT = 1e-6
+_DEPENDENT = 1e-3
 """The p-value below which the phases are taken to give the membership away."""
 
 
@@ -88,6 +88,11 @@ def gap_notes(terms: Accounting, phase_known: bool, sampling_names: str) -> list
             "The import did not give the canary's phase. It is taken to be in one phase at most, and only "
             "the attacks that search all phases fit.",
         ),
+        (
+            terms.epsilon_declared is not None and (terms.insertions > 1 or not phase_known),
+            "The claim takes each record to be in one phase. If every record is in every phase, as with "
+            "epochs, import only the first and the last snapshot, with all the steps as one phase.",
+        ),
     ]
     return [note for applies, note in gaps if applies]
 
@@ -105,7 +110,7 @@ def check_coins(member: NDArray[np.bool_], calibration: NDArray[np.bool_], sourc
 def check_blind_phases(phase: NDArray[np.int64], member: NDArray[np.bool_], source: str) -> None:
     """Refuse phases that depend on the membership: an attack that is told them would find a false leak.
 
-    Each phase is tested exactly, so independent phases are refused with a probability below 10⁻⁶.
+    Each phase is tested exactly, so independent phases are refused with a probability below 0.1%.
     """
     from scipy.stats import hypergeom
 

@@ -14,7 +14,8 @@ from semi_cli.bounds.scores import Scores
 from semi_cli.errors import InputError
 from semi_cli.stages.bound import AttackBound, Bounds, attack_bound, finite, shared_among
 from semi_cli.stages.evidence import DEFAULT_CONFIDENCE, Evidence, load_evidence
-from semi_cli.stages.gate import Verdict, gate
+from semi_cli.stages.gate import gate
+from semi_cli.stages.verdict import Verdict
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from semi_cli.artifacts.sweep_folder import SweepFolder
 from semi_cli.errors import InputError
 from semi_cli.files.atomic import write_atomic, write_output
 from semi_cli.progress import Progress, silent
-from semi_cli.stages.gate import Verdict
+from semi_cli.stages.verdict import Verdict
 from semi_cli.version import FORMAT_VERSION
 
 PLOT_FORMATS = ("png", "svg")

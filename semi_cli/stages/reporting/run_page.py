@@ -17,9 +17,9 @@ from semi_cli.report import score_plots as plots
 from semi_cli.report.canvas import Canvas
 from semi_cli.report.page import Headline, Page, Section, Table
 from semi_cli.stages.fit import misfit
-from semi_cli.stages.gate import Verdict
 from semi_cli.stages.reporting.findings import Findings, gather
 from semi_cli.stages.reporting.run_setup import canary_section, rerun_section, utility_section
+from semi_cli.stages.verdict import Verdict
 
 _TITLES = {
     "pass": "Pass: no violation was found",

@@ -175,7 +175,7 @@ def test_a_folder_in_use_and_a_small_disk_are_refused(sweep, monkeypatch):
         ("--epsilon nan", "--epsilon has the value"),
         ("--tau first", "all, middle, last"),
         ("--phases 2,5 --tau 3", "past the last of 2 phases"),
-        ("--phases 2,3", "does not divide the 250 steps"),
+        ("--phases 2,3", "does not divide the 500 steps"),
         ("--phases 2,250 --set privacy.epsilon=inf", "At the point phases-250"),
         ("--epsilon 1 --set privacy.noise_multiplier=1", "privacy.noise_multiplier=null"),
         ("--tau 1 --set game.mode=one-run", "every phase"),
