@@ -5,7 +5,7 @@ from typing import Literal
 
 from semi_cli.adjacency import Adjacency
 from semi_cli.artifacts.record import RunRecord
-from semi_cli.bounds.curves import MIN_DELTA
+from semi_cli.bounds.curves import least_delta
 from semi_cli.bounds.methods import METHODS, Settings
 from semi_cli.bounds.power import detectable_deficit, observed_deficit
 from semi_cli.stages.bound import AttackBound, finite
@@ -75,7 +75,7 @@ def explain_violation(row: AttackBound, claim: float, confidence: float) -> str:
 def explain_pass(verdict: Verdict, evidence: Evidence, claim: float, settings: Settings) -> Verdict:
     """Add how tight the audit was, and what it would and would not have caught."""
     method, ideal, caught = verdict.method, None, None
-    if settings.delta >= MIN_DELTA:
+    if settings.delta >= least_delta(settings.sampling):
         ideal = detectable_deficit(method, verdict.n_in, verdict.n_out, claim, settings, POWER)
         caught = observed_deficit(method, evidence.scores[verdict.attack], claim, settings, POWER)
     if ideal is None:
