@@ -1,6 +1,7 @@
 """From a config to a game that is ready to play, and the record that describes it."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from semi_cli.config.schema import Config
 from semi_cli.files.digests import code_digest, file_digest, function_digest
 from semi_cli.game.canaries import Canaries, choose_canaries
 from semi_cli.game.claim import account, declare
+from semi_cli.game.execution import single_threaded
 from semi_cli.game.mean import mean_game
 from semi_cli.game.rounds import Game
 from semi_cli.game.sgd import sgd_game, train_pilot
@@ -29,6 +31,8 @@ from semi_cli.progress import Progress
 _CHUNK_BYTES = 2**25
 _CHUNK_FLOPS = 2e11
 _CHUNK_ROUNDS = 100
+_SMALL_MODEL = 5_000
+"""Up to this many parameters, torch's and BLAS's threads cost more in waiting than they save."""
 _DIVERGED = 100
 """A model has diverged if its held-out loss is this many times that of the start, and of guessing."""
 
@@ -94,7 +98,9 @@ class SgdSetup:
     def tensors(self) -> dict[str, Tensors]:
         """Train the pilot, and choose the canaries."""
         pilot = train_pilot(self._config, self.workload, self.model, self._progress)
-        canaries = choose_canaries(self._config, self.workload, self.model, pilot, self._progress)
+        small = self.workload.network.size <= _SMALL_MODEL and self._config.model.name != "backbone"
+        with single_threaded() if small else nullcontext():
+            canaries = choose_canaries(self._config, self.workload, self.model, pilot, self._progress)
         return {"canary": vars(canaries), "pilot": {"snapshots": pilot}}
 
     def game(self, canary: Tensors, pilot: Tensors) -> Game:
