@@ -32,14 +32,20 @@ def complain(message: str, level: str = "Error") -> None:
 
 
 class _Warnings(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self._shown: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
-        complain(record.getMessage(), "Warning")
+        if (message := record.getMessage()) not in self._shown:
+            self._shown.add(message)
+            complain(message, "Warning")
 
 
 @contextmanager
 def route_warnings() -> Iterator[None]:
     """Show the package's warnings, once each, whatever a library does to the root logger."""
-    logger, handler = logging.getLogger("semi_cli"), _Warnings(logging.WARNING)
+    logger, handler = logging.getLogger("semi_cli"), _Warnings()
     logger.addHandler(handler)
     logger.propagate = False
     try:
