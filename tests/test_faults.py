@@ -12,6 +12,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from sklearn.datasets import load_breast_cancer
 
 from semi_cli.files.functions import load_function
 from semi_cli.models.dense import dense_network
@@ -48,6 +49,29 @@ def total(fault="none", seed=0, x=X, y=Y, **settings):
 
 def clipped_sum(clip):
     return NETWORK.clipped_gradients(torch.from_numpy(NETWORK.initial()), X, Y, clip).sum(0).numpy()
+
+
+def test_a_noiseless_trainer_that_the_attack_cannot_see_is_not_passed(semi, tmp_path):
+    raw = load_breast_cancer()  # features in the thousands, on which this learning rate is chaotic
+    np.savez(tmp_path / "raw.npz", x=raw.data, y=raw.target)
+    (tmp_path / "train.py").write_text(
+        "import torch\n"
+        "def go(model, x, y, phase):\n"
+        "    for _ in range(phase.steps):\n"
+        "        rows = torch.rand(len(y)) < phase.sample_rate\n"
+        "        inputs = torch.nn.functional.pad(x[rows], (0, 1), value=1)\n"
+        "        errors = model(x[rows]).detach().softmax(1) - torch.eye(2)[y[rows]]\n"
+        "        errors /= (errors.norm(dim=1) * inputs.norm(dim=1)).clamp(min=1)[:, None]\n"
+        "        step = phase.lr * errors.T @ inputs / phase.batch_size\n"
+        "        model[0].weight.data -= step[:, :-1]\n"
+        "        model[0].bias.data -= step[:, -1]\n"
+    )
+    keys = ["data.path=raw.npz", "trainer.function=train.py:go", "game={mode: isolated, rounds: 300}"]
+    keys += ["training={phases: 2, steps_per_phase: 5, batch_size: 64}"]
+    assert semi("train-phases", *(f"--set={key}" for key in keys)).code == semi("score").code == 0
+    result = semi("gate")
+    assert result.code == 3
+    assert "In a control with no noise" in result.out
 
 
 def test_each_gradient_fault_is_what_it_says():

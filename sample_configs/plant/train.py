@@ -49,6 +49,7 @@ def main() -> None:
             torch.nn.functional.cross_entropy(model(x[batch]), y[batch]).backward()
             optimizer.step()
         torch.save(model.state_dict(), options.out / f"snapshot-{phase['index']}.pt")
+    print(f"Saved {len(job['phases']) + 1} snapshots in {options.out}.")
 
 
 if __name__ == "__main__":

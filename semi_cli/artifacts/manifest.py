@@ -48,7 +48,10 @@ def read_manifest(path: Path, overrides: Iterable[str] = ()) -> Manifest:
     name, folder = str(path), path.absolute().parent
     tree = read_document(path, MANIFEST_LIMIT)
     if not isinstance(tree, dict):
-        raise InputError(f"{name}: expected keys such as `model:`, `canary:` and `rounds:`, one to a line.")
+        raise InputError(
+            f"{name}: expected keys such as `model:`, `canary:` and `rounds:`, one to a line. "
+            "A table of losses goes with --losses."
+        )
     tree = _given(override_tree(tree, folder, overrides), _KEYS, name)
     rounds = _rounds(tree, path.parent, name)
     stated = _stated(tree, len(rounds[0].checkpoints) - 1, name)

@@ -89,6 +89,8 @@ class RunFolder:
 
     def record(self) -> RunRecord:
         """Read `run.json`, whether or not the run is finished."""
+        if (self.path / "sweep.json").is_file():
+            raise InputError(f"{self.path} is a sweep. Name one of the runs in its folder `points`.")
         if not self.exists():
             raise InputError(
                 f"{self.path} holds no run. Make one with `semi train-phases`, or name it with --run."

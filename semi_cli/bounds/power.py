@@ -69,6 +69,17 @@ def observed_deficit(
     return 1 - math.sqrt(left) if left >= 0 else None
 
 
+def falls_short(control: Scores, deficit: float, epsilon: float, settings: Settings) -> bool:
+    """Whether some scores clearly leak less than an ideal attack's would at this deficit.
+
+    Scores that leak as much, or more, are taken to fall short in at most 1 case of 200.
+    """
+    family = family_of(settings)
+    noise = max((1 - deficit) * noise_for(family, epsilon, settings.delta), family.noise_range[0])
+    test = RankTest(family, control.n_in, control.n_out, settings)
+    return bool(test.statistic(control) < np.quantile(test.simulate(family.curve(noise), 2000), 0.005) - 1e-9)
+
+
 def rounds_needed(
     method: str, deficit: float, epsilon: float, settings: Settings, power: float = 0.8
 ) -> int | None:

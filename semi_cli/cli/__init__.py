@@ -54,7 +54,7 @@ def _semi(
 
 
 for _name, _command in (auditing.COMMANDS | running.COMMANDS | outside.COMMANDS | studying.COMMANDS).items():
-    app.command(_name)(_command)
+    app.command(_name, short_help=(_command.__doc__ or "").partition("\n")[0])(_command)
 
 
 def run(arguments: list[str] | None = None) -> int:

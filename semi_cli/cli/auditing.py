@@ -47,7 +47,7 @@ def bound(
     Examples:
       semi bound --delta 1e-4
       semi bound --method cp --method accountant --json
-      semi bound --scores losses.csv --lower-is-member
+      semi bound --scores final-losses.csv --lower-is-member
     """
     from semi_cli.stages.bound import bound
 
@@ -190,7 +190,12 @@ def _print_bounds(result: "Bounds") -> None:
                 row.method,
                 number(row.epsilon_lower),
                 number(row.ceiling),
-                *(number(value, ".3f") for value in (row.auc, *row.tpr_at_fpr.values())),
+                number(row.auc, ".3f"),
+                # With too few non-members, such a rate of false positives cannot be told from none.
+                *(
+                    number(tpr if row.n_out * float(fpr) >= 0.5 else None, ".3f")
+                    for fpr, tpr in row.tpr_at_fpr.items()
+                ),
                 str(row.n_in),
                 str(row.n_out),
             )

@@ -184,9 +184,10 @@ def _print_imported(result: "Imported", json: bool) -> None:
             head | {"phases": record.config["training"]["phases"]} | record.model_dump(include=_SHOWN)
         )
     rounds = f"{record.rounds:,}, and {record.calibration_rounds:,} for calibration"
+    single = "one training run, with planted canaries" if record.mode == "one-run" else "a single sequence"
     facts = {
         "Run": f"{result.run} ({record.observes}, {record.config['training']['phases']:,} phases)",
-        "Rounds": rounds if record.rounds > 1 else "a single sequence",
+        "Rounds": rounds if record.rounds > 1 else single,
     }
     facts |= accounting_facts(record.accounting)
     if record.outcome and record.outcome.utility and record.outcome.utility.accuracy:

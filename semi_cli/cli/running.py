@@ -1,5 +1,6 @@
 """The commands that come before any bound: plan, train-phases and score."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -217,7 +218,9 @@ def print_trained(result: "Trained") -> None:
 def accounting_facts(terms: "Accounting") -> dict[str, str]:
     """Describe the claim, and the training that backs it."""
     facts = {}
-    if terms.epsilon_declared is not None:
+    if terms.epsilon_declared == math.inf:
+        facts["Claim"] = "ε = ∞"
+    elif terms.epsilon_declared is not None:
         facts["Claim"] = (
             f"ε = {terms.epsilon_declared:.4g} at δ = {terms.delta:g} ({terms.declared_adjacency})"
         )

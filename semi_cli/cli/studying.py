@@ -42,7 +42,8 @@ def report(
     if json:
         return print_json(result)
     saved = {"Plots": f"{len(result.plots)} files in {plots}"} if result.plots else {}
-    return print_facts({"Verdict": result.verdict or "none", "Report": str(result.page)} | saved)
+    verdict = {"Verdict": result.verdict} if result.verdict else {}
+    return print_facts(verdict | {"Report": str(result.page)} | saved)
 
 
 def sweep(

@@ -23,6 +23,11 @@ LOCATIONS = _PATHS + _FUNCTIONS
 
 _ALTERNATIVES = (("data.name", "data.path"), ("model.name", "model.factory"))
 
+_MISTAKES = {
+    "rounds": "Did you mean game.rounds? A manifest of rounds goes to `semi import`.",
+    "training.epochs": "Did you mean training.steps_per_phase? Epochs over the same records are one phase.",
+}
+
 _QUICK_START = {"training": {"steps_per_phase": 100, "batch_size": 120}}
 """Many well-sampled steps, so that a phase's two snapshots show nearly all that the accountant allows for."""
 
@@ -57,7 +62,7 @@ def override_tree(tree: dict[str, Any], folder: Path, overrides: Iterable[str]) 
     """Make the locations in a tree from `folder` absolute and apply the overrides, in place."""
     for key in LOCATIONS:
         _anchor(tree, key, [folder])
-    for override in overrides:
+    for override in [overrides] if isinstance(overrides, str) else overrides:
         _anchor(tree, _apply(tree, override), [Path.cwd(), folder])
     trainer = tree.get("trainer")
     if isinstance(trainer, dict) and trainer.get("command") and not trainer.get("folder"):
@@ -137,6 +142,8 @@ def _explain(error: ValidationError) -> str:
 
 def _unknown(location: list[str]) -> str:
     key = ".".join(location)
+    if key in _MISTAKES:
+        return f"unknown key {key}. {_MISTAKES[key]}"
     known = list(flat_keys(Config().model_dump()))
     if len(location) > 2:
         choices = [".".join([*location[:-1], name]) for name in PhaseData.model_fields]

@@ -78,9 +78,9 @@ def find_classes(records: Records) -> tuple[NDArray[np.int64], tuple[str, ...]]:
     warn = logging.getLogger(__name__).warning
     if counts.min() == 1:
         row = int((y == counts.argmin()).argmax())
-        warn(
-            "%s, %s: the only record of class %s.", records.source, records.place(row), shown(classes[y[row]])
-        )
+        many = f" There are {len(classes):,} classes: if these are quantities, set model.regression: true."
+        where, hint = f"{records.source}, {records.place(row)}", many * int((counts == 1).sum() > 2)
+        warn("%s: the only record of class %s.%s", where, shown(classes[y[row]]), hint)
     if len({name.casefold() for name in classes}) < len(classes):
         warn("%s: some labels differ only in case, and are read as different classes.", records.source)
     return y, tuple(classes)

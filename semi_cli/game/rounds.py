@@ -19,6 +19,7 @@ class Role(IntEnum):
     AUDIT = 0
     CALIBRATION = 1
     PILOT = 2
+    CONTROL = 3
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ class Block:
         """Name one of the rounds for a message. Users count rounds from 1."""
         if self.role is Role.PILOT:
             return "the pilot run"
-        return f"{'calibration ' if self.role is Role.CALIBRATION else ''}round {self.start + position + 1}"
+        kind = "" if self.role is Role.AUDIT else f"{self.role.name.lower()} "
+        return f"{kind}round {self.start + position + 1}"
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,10 @@
 """The scores that `bound` and `gate` work on, from a run or a table, with the terms that apply to them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+
+import numpy as np
 
 from semi_cli.artifacts.record import RunRecord
 from semi_cli.artifacts.run_folder import DEFAULT_RUN, RunFolder
@@ -39,6 +41,8 @@ class Evidence:
     notes: tuple[str, ...]
     folder: RunFolder | None = None
     record: RunRecord | None = None
+    controls: dict[str, Scores] = field(default_factory=dict)
+    """By attack: its scores on rounds that were trained with no noise, where there are any."""
 
     @property
     def one_run(self) -> bool:
@@ -73,17 +77,23 @@ def load_evidence(
     if not chosen:
         strongest = fitting_attacks(record)[0]
         raise InputError(f"The run in {folder.path} has no scores. Run `semi score --attack {strongest}`.")
-    found, notes = {}, dict.fromkeys(record.notes)
+    found, controls, notes = {}, {}, dict.fromkeys(record.notes)
     for name in chosen:
         if reason := misfit(name, record):
             raise InputError(f"{name} does not fit this run: {reason}.")
         sealed = folder.read_scores(name)
         score, member, calibration = (sealed.tensors[key] for key in ("score", "member", "calibration"))
+        if len(np.unique(member[~calibration])) < 2:
+            raise InputError(
+                f"All coins of {folder.path} fell the same way, and a bound needs both. Raise game.rounds."
+            )
         found[name] = Scores(score, member, calibration, record.mode == "one-run")
+        if (coins := sealed.tensors.get("control_member")) is not None and 0 < coins.sum() < len(coins):
+            controls[name] = Scores(sealed.tensors["control_score"], coins, np.zeros_like(coins))
         if layers := sealed.facts["layers"]:
             notes[f"{name} scored only these layers: {', '.join(layers)}."] = None
     folder.check_rounds(record, min(chosen, key=lambda name: folder.scores_path(name).stat().st_mtime_ns))
-    return Evidence(found, record.accounting.sampling, tuple(notes), folder, record)
+    return Evidence(found, record.accounting.sampling, tuple(notes), folder, record, controls)
 
 
 def reversed_scores(scores: Scores) -> bool:

@@ -5,8 +5,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from semi_cli.artifacts.run_folder import DEFAULT_RUN
+from semi_cli.bounds.curves import least_delta
 from semi_cli.bounds.methods import Sampling, Settings, ceiling, methods_for
-from semi_cli.bounds.power import can_refute, rounds_needed
+from semi_cli.bounds.metrics import auc
+from semi_cli.bounds.power import can_refute, detectable_deficit, falls_short, rounds_needed
 from semi_cli.errors import InputError
 from semi_cli.game.claim import overspent
 from semi_cli.stages.bound import AttackBound, attack_bound, finite, shared_among
@@ -155,16 +157,26 @@ def _blind(row: AttackBound, evidence: Evidence, claim: float, settings: Setting
             f"Members rank below the others (AUC {row.auc:.3f}), so the scores leak in the direction that "
             "was not tested. Check the membership labels and the snapshots' order, or --lower-is-member."
         )
+    if (control := evidence.controls.get(row.attack)) and settings.delta >= least_delta(settings.sampling):
+        deficit = detectable_deficit(row.method, row.n_in, row.n_out, claim, settings, POWER)
+        if deficit is not None and falls_short(control, deficit, claim, settings):
+            return (
+                f"In a control with no noise at all, the attack reached only AUC {auc(control):.2f}, so it "
+                "could miss even that: the canary hides in the data's own randomness. To make it conclusive, "
+                "use a crafted canary, game.mode: isolated, scaled features or a lower learning rate."
+            )
     return ""
 
 
 def _remedy(row: AttackBound, evidence: Evidence, claim: float, settings: Settings) -> str:
     needed = rounds_needed(row.method, 1.0, claim, settings)
     unit = "canaries" if evidence.one_run else "rounds"
-    mends = [f"at least {needed:,} {unit}" if needed else f"far more {unit}"]
+    mends = [f"well over {max(needed, row.n_in + row.n_out):,} {unit}"] if needed else []
     mends += [
         f"--method {other}"
         for other in methods_for(evidence.one_run, evidence.sampling)
         if ceiling(other, row.n_in, row.n_out, settings) > claim
     ]
+    if not mends:
+        return f"No number of {unit} can test so large an ε."
     return f"To make it conclusive, use {' or '.join(mends)}."

@@ -80,6 +80,8 @@ def score(
             if white_box and record.imported and record.mode == "full" and not record.calibration_rounds:
                 # The attack was fitted on the first round, so that round is not like the others.
                 tensors = {key: tensor[1:] for key, tensor in tensors.items()}
+            if name == "sgd":
+                tensors |= rounds.control
             folder.write_scores(record, name, tensors, {"layers": list(layers) if white_box else []})
             results.append(_summary(name, folder.scores_path(name), tensors))
     return results
@@ -109,6 +111,10 @@ class _Rounds:
         self.member, self._phases, self.calibration = map(np.concatenate, zip(*coins, strict=True))
         if record.mode == "isolated":  # its sequence ends with the canary's phase
             self._phases = self._phases[:, : record.shared_snapshots]
+
+    @property
+    def control(self) -> dict[str, np.ndarray]:
+        return self._weights.control
 
     def signal(self, signal: Signal) -> Array:
         if signal not in self._signals:

@@ -1,4 +1,4 @@
-"""Turning a run's stored snapshots into the signals that attacks read. No coin passes through here."""
+"""Turning a run's stored snapshots into the signals that attacks read. No round's coin is read here."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -24,6 +24,7 @@ from semi_cli.data.user import read_records
 from semi_cli.errors import InputError
 from semi_cli.game.bare_workload import bare_workload
 from semi_cli.game.canaries import Canaries, encode_canaries
+from semi_cli.game.control import control_rounds, play_control
 from semi_cli.game.rounds import Role
 from semi_cli.game.sgd import deal
 from semi_cli.game.workload import Workload, load_workload, phase_model
@@ -54,6 +55,8 @@ class WeightSignals:
         if record.imported:
             restore_frozen(self._workload.network, folder.setup(record, "frozen"))
         self._model = phase_model(config, record.accounting)
+        self.control: dict[str, np.ndarray] = {}
+        """The scores and coins of the control rounds, once `gradients` has scored their phase."""
 
     def read(self, path: Path) -> Canaries:
         """Return the records of a file as the run's model takes them."""
@@ -88,6 +91,8 @@ class WeightSignals:
                 values[:, phase] = np.concatenate(
                     [attack(s[:, phase], s[:, phase + 1]) for s in self._batches(task)]
                 )
+                if phase + 1 == self._config.canary_phases[-1] and control_rounds(self._config, self._model):
+                    self.control = self._control(attack, phase)
                 del attack  # its gradients must go before the next phase's come
         return values
 
@@ -126,6 +131,15 @@ class WeightSignals:
         pilot = self._first_round if record.imported else self._folder.setup(record, "pilot")["snapshots"]
         covariance = self._gradients.covariance(model.midway(pilot[phase - 1], pilot[phase]), self._reference)
         return SampledAttack(model, self._gradients, self._reference, self._tensors(canaries), covariance)
+
+    def _control(self, attack: Callable[[Weights, Weights], Array], snapshot: int) -> dict[str, np.ndarray]:
+        self._progress("Playing the control", 0, 1)
+        pilot, scores, coins = self._folder.setup(self._record, "pilot")["snapshots"], [], []
+        for chunk in play_control(self._config, self._workload, self._model, self._canaries, pilot):
+            after = chunk.observed[:, 0].astype(np.float32)
+            scores.append(attack(np.tile(pilot[snapshot], (len(after), 1)), after))
+            coins.append(chunk.member)
+        return {"control_score": np.concatenate(scores), "control_member": np.concatenate(coins)}
 
     def _one_run(self, phases: range, rows: NDArray[np.bool_] | slice) -> Array:
         """Score some canaries on the update over consecutive phases."""

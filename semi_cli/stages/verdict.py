@@ -87,8 +87,8 @@ def explain_pass(verdict: Verdict, evidence: Evidence, claim: float, settings: S
         )
     else:
         reach = (
-            "As measured, this attack is too weak to be sure of catching even missing noise; an ideal one "
-            f"would catch a noise deficit of {ideal:.0%}."
+            "As measured, this attack is weak: it might miss even a total lack of noise. An ideal one would "
+            f"catch a loss of {ideal:.0%}."
         )
     reason = (
         f"No violation found: the audit shows ε ≥ {verdict.epsilon_lower:.2f}, "

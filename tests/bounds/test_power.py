@@ -6,7 +6,8 @@ import pytest
 from semi_cli.adjacency import Adjacency
 from semi_cli.bounds.curves import family_of, noise_for
 from semi_cli.bounds.methods import METHODS, Sampling, Settings, ceiling
-from semi_cli.bounds.power import detectable_deficit, observed_deficit, rounds_needed
+from semi_cli.bounds.power import detectable_deficit, falls_short, observed_deficit, rounds_needed
+from semi_cli.bounds.scores import Scores
 from semi_cli.errors import InputError
 
 PLAIN = Settings(1e-4)
@@ -92,3 +93,15 @@ def test_nothing_is_promised_where_nothing_can_be_caught():
 def test_bad_questions_are_refused(deficit, claim, power):
     with pytest.raises(InputError):
         rounds_needed("gdp", deficit, claim, PLAIN, power)
+
+
+def test_a_control_falls_short_only_if_it_leaks_clearly_less():
+    rng, settings = np.random.default_rng(0), Settings(1e-4)
+
+    def short(shift):
+        tables = (Scores.from_classes(rng.normal(shift, size=100), rng.normal(size=100)) for _ in range(100))
+        return sum(falls_short(table, 0.2, 8, settings) for table in tables)
+
+    assert short(1.8414 / 0.8) <= 4  # over 4 of 100 at a rate of 0.5% has a chance of 0.02%
+    assert short(50) == 0
+    assert short(1.2) >= 95

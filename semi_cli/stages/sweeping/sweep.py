@@ -37,8 +37,8 @@ from semi_cli.training.engines import resolve_device
 _log = logging.getLogger(__name__)
 
 _CAVEAT = (
-    "Each bound holds by itself. The best τ pays the union bound over τ alone, so a pick among attacks, "
-    "methods, T or ε is not covered. Spreads are the range over subsamples of 90% of the rounds."
+    "Each bound holds by itself, so a pick among attacks, methods, T or ε is not covered. "
+    "Spreads are the range over subsamples of 90% of the rounds."
 )
 
 

@@ -68,7 +68,8 @@ class _Caller:
             with torch.enable_grad():
                 returned = self._function(*arguments)
         except BaseException as error:
-            raise SemiError(f"{self._name} {_describe(error)}") from error
+            entered = error.__traceback__ is not None and error.__traceback__.tb_next is not None
+            raise (SemiError if entered else InputError)(f"{self._name} {_describe(error)}") from error
         trained_weights(self._network, self._released(model, returned), self._name).tofile(job.output)
 
     def _released(self, model: nn.Module, returned: object) -> Mapping[str, Tensor]:
