@@ -7,3 +7,7 @@ class SemiError(Exception):
 
 class InputError(SemiError):
     """Bad input or usage. The message names the file, the key or row, and the mend. Commands exit 2."""
+
+
+class TooLargeError(InputError):
+    """The work is past the limit of one attack. Another may still fit."""

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from semi_cli.attacks.metric import Array, Covariance
-from semi_cli.errors import InputError
+from semi_cli.errors import InputError, TooLargeError
 from semi_cli.models.network import Network
 
 Weights = NDArray[np.float32]
@@ -34,7 +34,7 @@ class Gradients:
         self.size = network.size if isinstance(self.scored, slice) else len(self.scored)
         self.sample_limit = _SAMPLE_ELEMENTS // self.size
         if self.sample_limit < _MIN_SAMPLE:
-            raise InputError(
+            raise TooLargeError(
                 f"The white-box attack takes at most {_SAMPLE_ELEMENTS // _MIN_SAMPLE:,} parameters, and "
                 f"this one would have {self.size:,}. Freeze some, name fewer with `semi score --layers`, "
                 "or use a black-box attack."

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from semi_cli.attacks.gradients import Gradients, Records, Weights
 from semi_cli.attacks.metric import Array, Metric
 from semi_cli.attacks.phase_model import PhaseModel
-from semi_cli.errors import InputError
+from semi_cli.errors import TooLargeError
 
 COIN_VARIANCE = 0.25
 _MAX_ELEMENTS = 150_000_000
@@ -17,16 +17,11 @@ _REPLAY_STEPS = 100
 
 def check_joint_size(canaries: int, parameters: int) -> None:
     """Refuse more canaries than can be crafted or scored together in a few GB."""
-    if not fits_jointly(canaries, parameters):
-        raise InputError(
+    if canaries * (parameters + canaries) > _MAX_ELEMENTS:
+        raise TooLargeError(
             f"{canaries:,} canaries of {parameters:,} parameters are too many to treat together. "
             "Lower canary.count, or freeze some parameters."
         )
-
-
-def fits_jointly(canaries: int, parameters: int) -> bool:
-    """Whether this many canaries can be crafted or scored together."""
-    return canaries * (parameters + canaries) <= _MAX_ELEMENTS
 
 
 def joint_scores(shifts: Array, residual: Array, metric: Metric) -> Array:

@@ -17,7 +17,7 @@ from semi_cli.attacks.table import ATTACKS, Attack, Signal, View
 from semi_cli.bounds.metrics import auc, separation
 from semi_cli.bounds.scores import Scores
 from semi_cli.data.synthetic import gaussian_batches
-from semi_cli.errors import InputError, SemiError
+from semi_cli.errors import InputError, SemiError, TooLargeError
 from semi_cli.game.rounds import Role
 from semi_cli.progress import Progress, silent
 from semi_cli.stages.fit import chosen_attacks, names, require_membership
@@ -66,11 +66,13 @@ def score(
         )
         results = []
         for name in chosen:
-            values = rounds.signal(ATTACKS[name].signal)
+            values = None
             try:
+                values = rounds.signal(ATTACKS[name].signal)
                 scores = rounds.scores(name, values)
             except InputError as error:
-                if "all" not in asked:
+                # Of the faults in reading the run, only an attack's own limit spares the other attacks.
+                if "all" not in asked or (values is None and not isinstance(error, TooLargeError)):
                     raise
                 _log.warning("%s is left out. %s", name, error)
                 continue

@@ -107,6 +107,16 @@ def test_one_run_scores_each_canary_and_refuses_bounds_for_rounds(tmp_path, kind
             semi_cli.bound(tmp_path, methods=method)
 
 
+def test_all_leaves_out_an_attack_that_is_past_its_limit(small_run, monkeypatch, caplog):
+    with pytest.raises(InputError, match="matches no parameter"):
+        semi_cli.score(small_run, "all", layers=["head"])
+    monkeypatch.setattr("semi_cli.attacks.gradients._SAMPLE_ELEMENTS", 1000)
+    assert semi_cli.score(small_run, "all")[0].attack == "loss-diff"
+    assert "sgd is left out" in caplog.text
+    with pytest.raises(InputError, match="at most 20 parameters"):
+        semi_cli.score(small_run, "sgd")
+
+
 def test_scoring_refuses_data_that_has_changed(tmp_path):
     rng, path = np.random.default_rng(0), tmp_path / "data.npz"
     x, y = rng.random((600, 3)), rng.integers(2, size=600)
