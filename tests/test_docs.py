@@ -1,0 +1,61 @@
+import re
+from pathlib import Path
+
+import pytest
+from typer.main import get_command
+
+import semi_cli
+from semi_cli.attacks.table import ATTACKS
+from semi_cli.bounds.methods import METHODS
+from semi_cli.cli import app
+from semi_cli.config.loading import as_tree, flat_keys
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+COMMANDS = get_command(app).commands
+
+
+def page(name):
+    return PAGES[ROOT / name]
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_command_has_examples_and_every_option_is_documented(name):
+    command, everything = COMMANDS[name], "".join(PAGES.values())
+    assert f"semi {name}" in command.help.partition("Examples:")[2]
+    assert f"`semi {name}" in page("docs/commands.md")
+    for option in command.params:
+        assert option.help
+        for flag in (flag for flag in option.opts if flag.startswith("--")):
+            assert re.search(f"{flag}(?![a-z-])", everything), flag
+
+
+@pytest.mark.parametrize(
+    ("name", "terms"),
+    [
+        ("docs/config.md", flat_keys(as_tree(semi_cli.load_config()))),
+        ("docs/attacks.md", ATTACKS),
+        ("docs/bounds.md", METHODS),
+        ("docs/python.md", semi_cli.__all__),
+    ],
+)
+def test_every_name_is_documented(name, terms):
+    assert [term for term in terms if not re.search(f"`{term}[`(]", page(name))] == []
+
+
+def test_links_lead_somewhere_and_the_readme_lists_every_page():
+    for path, text in PAGES.items():
+        for target, heading in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+            linked = (path.parent / target).resolve() if target else path
+            assert linked.exists(), f"{path.name}: {target}"
+            if heading:
+                titles = re.findall(r"^#+ (.*)", PAGES[linked], re.MULTILINE)
+                assert heading in [
+                    re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles
+                ]
+        assert path.name == "README.md" or f"(docs/{path.name})" in page("README.md")
+
+
+def test_ci_runs_the_readmes_test_command():
+    (command,) = [line for line in page("README.md").splitlines() if "bin/pytest" in line]
+    assert command.strip() in (ROOT / ".ci/run").read_text().splitlines()
