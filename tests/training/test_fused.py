@@ -54,11 +54,11 @@ def test_products_match_numpy():
 
 
 @pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma"])
-def test_products_match_numpy_with_narrower_vectors(features):
+def test_products_match_numpy_with_narrower_vectors(features, tmp_path):
     if features and not get_host_cpu_features().get("avx2"):
         pytest.skip("needs a CPU with AVX2")
     code = f"import runpy; runpy.run_path({__file__!r})['test_products_match_numpy']()"
-    target = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
+    target = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
     result = subprocess.run(
         [sys.executable, "-c", code], env=os.environ | target, capture_output=True, text=True
     )
