@@ -23,11 +23,15 @@ def require_membership(record: RunRecord) -> None:
         )
 
 
-def names(given: Iterable[str] | str, known: Iterable[str], what: str) -> list[str]:
-    """Return distinct names in lower case, from repeated or comma-separated values. `all` is kept."""
-    choices = [*known, "all"]
+def words(given: Iterable[str] | str) -> list[str]:
+    """Return distinct words in lower case, from repeated or comma-separated values."""
     values = [given] if isinstance(given, str) else given
-    found = list(dict.fromkeys(part.strip().lower() for value in values for part in value.split(",")))
+    return list(dict.fromkeys(part.strip().lower() for value in values for part in value.split(",")))
+
+
+def names(given: Iterable[str] | str, known: Iterable[str], what: str) -> list[str]:
+    """Return `words`, and refuse any that is neither known nor `all`."""
+    choices, found = [*known, "all"], words(given)
     for name in found:
         if name not in choices:
             nearest = difflib.get_close_matches(name, choices, n=1, cutoff=0)[0]

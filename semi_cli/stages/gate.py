@@ -43,8 +43,9 @@ def gate(
     comparisons = len(chosen) * len(evidence.scores)
     each = shared_among(settings, comparisons)
     rows = [attack_bound(name, method, s, each) for name, s in evidence.scores.items() for method in chosen]
-    best = max(
-        rows, key=lambda r: (r.epsilon_lower > claim, not _blind(r, evidence, claim, each), r.epsilon_lower)
+    best, blind = max(
+        ((row, _blind(row, evidence, claim, each)) for row in rows),
+        key=lambda pair: (pair[0].epsilon_lower > claim, not pair[1], pair[0].epsilon_lower),
     )
     verdict = Verdict(
         verdict="pass",
@@ -70,8 +71,8 @@ def gate(
         verdict = replace(verdict, verdict="violation", reason=reason)
     elif reason := _misdeclared(evidence, epsilon, settings.delta):
         verdict = replace(verdict, verdict="violation", reason=reason)
-    elif reason := _blind(best, evidence, claim, each):
-        verdict = replace(verdict, verdict="inconclusive", reason=reason)
+    elif blind:
+        verdict = replace(verdict, verdict="inconclusive", reason=blind)
     else:
         verdict = explain_pass(verdict, evidence, claim, each)
     verdict = with_adjacency(verdict, evidence, overridden=epsilon is not None)

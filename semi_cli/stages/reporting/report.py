@@ -9,6 +9,7 @@ from semi_cli.artifacts.sweep_folder import SweepFolder
 from semi_cli.errors import InputError
 from semi_cli.files.atomic import write_atomic, write_output
 from semi_cli.progress import Progress, silent
+from semi_cli.stages.fit import words
 from semi_cli.stages.verdict import Verdict
 from semi_cli.version import FORMAT_VERSION
 
@@ -60,8 +61,7 @@ def write_report(
 
 
 def _formats(given: Iterable[str] | str, plots: Path | str | None) -> tuple[str, ...]:
-    values = [given] if isinstance(given, str) else given
-    formats = tuple(dict.fromkeys(part.strip().lower() for value in values for part in value.split(",")))
+    formats = tuple(words(given))
     for kind in formats:
         if kind not in PLOT_FORMATS:
             raise InputError(f"--plot-format is {kind!r:.40}. Choose {' or '.join(PLOT_FORMATS)}.")
